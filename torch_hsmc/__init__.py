@@ -1,0 +1,1 @@
+"""Differentiable particle filters, homotopy evidence and multilevel filtering in PyTorch."""

@@ -1,0 +1,42 @@
+"""Checks of the arguments that many constructors share."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+
+def choose(argument: str, choice: Any, named: Mapping[str, Any]) -> Any:
+    """The entry of ``named`` for a string, or the user's own callable object as it is."""
+    if isinstance(choice, str):
+        if choice in named:
+            return named[choice]
+    elif callable(choice) and not isinstance(choice, type):
+        return choice
+    names = ", ".join(map(repr, named))
+    raise ValueError(f"{argument}={choice!r} is not known. Use {names}, or an object of your own.")
+
+
+def count(argument: str, value: Any, least: int = 1) -> int:
+    """``value`` as an int of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{argument} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def fraction(argument: str, value: Any) -> float:
+    """``value`` as a float from 0 to 1."""
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise ValueError(f"{argument} must be a fraction from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+PAIR_LIMIT = 2**28
+
+
+def limit_pairs(method: str, pairs: int, alternative: str) -> None:
+    """Refuse an O(N²) method that would hold more than ``PAIR_LIMIT`` numbers at once."""
+    if pairs > PAIR_LIMIT:
+        raise ValueError(
+            f"{method} compares every pair of particles: {pairs:,} numbers a step here, and the "
+            f"limit is {PAIR_LIMIT:,}. Use fewer particles or series, or {alternative}."
+        )

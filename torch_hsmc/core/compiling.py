@@ -1,0 +1,69 @@
+"""``torch.compile`` with a fall-back to eager code and one warning."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from .faults import InferenceWarning
+
+# Every model shares the code objects that are compiled here, and torch counts each model, shape
+# and option as one more recompilation of them.
+_RECOMPILE_LIMIT = 1024
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Any:
+    return torch.compile(function, fullgraph=True, dynamic=False, options=dict(options))
+
+
+def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+class Compiler:
+    """Runs pure functions of tensors compiled, or eagerly once one has failed to compile.
+
+    It holds no compiled code itself, so the module that owns it can be copied and pickled.
+    """
+
+    def __init__(self, enabled: bool) -> None:
+        self.enabled = enabled
+
+    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """``function(*arguments)``. Python numbers among the arguments are compiled in."""
+        return self.attempt(_apply, (function, *arguments), lambda: function(*arguments))
+
+    def attempt(
+        self,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        eager: Callable[[], Any],
+        **options: Any,
+    ) -> Any:
+        """``function(*arguments)`` compiled with Inductor's ``options``, or else ``eager()``."""
+        if not self.enabled or torch.compiler.is_compiling():
+            return eager()
+        from torch._dynamo import config, exc  # Slow to import, and eager runs never need it.
+
+        limits = config.recompile_limit, config.accumulated_recompile_limit
+        config.recompile_limit = config.accumulated_recompile_limit = _RECOMPILE_LIMIT
+        try:
+            return _compiled(function, tuple(options.items()))(*arguments)
+        except (exc.TorchDynamoException, exc.FailOnRecompileLimitHit) as failure:
+            reason = "\n".join(str(failure).strip().splitlines()[:2])
+        finally:
+            config.recompile_limit, config.accumulated_recompile_limit = limits
+        # A fault in the user's code is raised from here, with a plain traceback and no warning.
+        result = eager()
+        self.enabled = False
+        warnings.warn(
+            "This model could not be compiled, and runs eagerly from now on. The usual causes are "
+            "a Python branch on a tensor's value, .item(), NumPy code, or a missing C++ compiler. "
+            f"Pass compile=False to silence this. torch said: {reason}",
+            InferenceWarning,
+            stacklevel=2,
+        )
+        return result

@@ -1,0 +1,72 @@
+"""Unconstrained coordinates: the continuous parts of a state as one real vector."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to, constraints
+
+from .densities import support_of
+from .laws import is_deterministic, parts_of, whole_of
+from .runtime import place
+from .tree import Tree
+
+
+def is_continuous(distribution: Distribution) -> bool:
+    """Whether a part is random and has a density on a continuous space."""
+    return not is_deterministic(distribution) and not support_of(distribution).is_discrete
+
+
+def bijection(distribution: Distribution) -> Transform:
+    """The map from real space onto the support of ``distribution``, over whole events."""
+    support = support_of(distribution)
+    spare = len(distribution.event_shape) - support.event_dim
+    if support is not constraints.real:
+        # Bounds must keep the batch and event dimensions that the distribution gave them.
+        support, spare = distribution.support, 0
+    return biject_to(constraints.independent(support, spare) if spare else support)
+
+
+class Coordinates:
+    """A bijection between the continuous parts of a state and vectors ``(N, *batch, size)``.
+
+    Args:
+        distributions: The resolved parts of a law, which give the supports and event shapes.
+            Discrete and deterministic parts have no coordinates.
+    """
+
+    def __init__(self, distributions: Mapping[str, Distribution]) -> None:
+        continuous = {name: part for name, part in distributions.items() if is_continuous(part)}
+        self.transforms = {name: bijection(part) for name, part in continuous.items()}
+        self.shapes = {
+            name: torch.Size(self.transforms[name].inverse_shape(part.event_shape))
+            if support_of(part).event_dim
+            else part.event_shape
+            for name, part in continuous.items()
+        }
+        self.size = sum(shape.numel() for shape in self.shapes.values())
+
+    def to_vector(self, state: Tree) -> Tensor:
+        """The coordinates of ``state``."""
+        pieces = []
+        for name, transform in self.transforms.items():
+            value = parts_of(state)[name]
+            free = place(transform, value.device, value.dtype).inv(value)
+            lead = free.shape[: free.dim() - len(self.shapes[name])]
+            pieces.append(free.reshape(*lead, self.shapes[name].numel()))
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+
+    def from_vector(self, vector: Tensor, rest: Tree = None) -> tuple[Tree, Tensor]:
+        """The state at ``vector``, and log |∂state/∂vector| ``(N, *batch)``.
+
+        The parts that have no coordinates are taken from ``rest``.
+        """
+        state = {} if rest is None else dict(parts_of(rest))
+        log_jacobian = vector.new_zeros(vector.shape[:-1])
+        pieces = vector.split([shape.numel() for shape in self.shapes.values()], -1)
+        for (name, transform), piece in zip(self.transforms.items(), pieces, strict=True):
+            free = piece.reshape((*vector.shape[:-1], *self.shapes[name]))
+            transform = place(transform, vector.device, vector.dtype)
+            state[name] = transform(free)
+            log_jacobian = log_jacobian + transform.log_abs_det_jacobian(free, state[name])
+        return whole_of(state), log_jacobian

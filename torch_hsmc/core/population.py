@@ -1,0 +1,57 @@
+"""The immutable weighted population on which every algorithm works."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .tree import Tree, align, gather, select
+from .weights import normalise, uniform_like
+
+
+class Population(NamedTuple):
+    """Particles ``(N, *batch, *event)``, as a tree, and their log-weights ``(N, *batch)``.
+
+    Whatever must stay with a particle (a network's memory, a cached density) is one more branch
+    of the tree, and is resampled with it.
+    """
+
+    particles: Tree
+    log_weights: Tensor
+
+    def reweight(self, log_gains: Tensor) -> tuple["Population", Tensor]:
+        """Multiply the weights by gains and normalise. Also give log Σ W·gain, ``(*batch)``."""
+        log_weights, log_factor = normalise(self.log_weights + log_gains)
+        return Population(self.particles, log_weights), log_factor
+
+    def resample(self, ancestors: Tensor, due: Tensor | None = None) -> "Population":
+        """Equally weighted copies of ``ancestors``, in the series where ``due`` ``(*batch)``."""
+        if due is None:
+            equal = uniform_like(self.log_weights.new_empty(ancestors.shape))
+            return Population(gather(self.particles, ancestors), equal)
+        return Population(
+            gather(self.particles, ancestors_where(due, ancestors)),
+            torch.where(due, uniform_like(self.log_weights), self.log_weights),
+        )
+
+    def move(self, particles: Tree) -> "Population":
+        """The same weights on new particles."""
+        return Population(particles, self.log_weights)
+
+    def where(self, condition: Tensor, otherwise: "Population") -> "Population":
+        """This population in the series where ``condition`` ``(*batch)``, else the other."""
+        condition = condition.expand(self.log_weights.shape)
+        return Population(
+            select(condition, self.particles, otherwise.particles),
+            torch.where(condition, self.log_weights, otherwise.log_weights),
+        )
+
+
+def own_indices(like: Tensor) -> Tensor:
+    """The ancestors ``(N, *batch)`` of particles that were not resampled."""
+    return align(torch.arange(like.shape[0], device=like.device), like).expand(like.shape)
+
+
+def ancestors_where(due: Tensor, ancestors: Tensor) -> Tensor:
+    """``ancestors`` in the series where ``due``; elsewhere each particle is its own."""
+    return torch.where(due, ancestors, own_indices(ancestors))

@@ -1,0 +1,89 @@
+"""Devices, dtypes and the global switches of torch that an algorithm must hold while it runs."""
+
+import contextlib
+import copy
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Transform
+
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    """The dtype of cumulative sums and running totals: float64 where the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+class Anchored(nn.Module):
+    """A module that follows ``.to(...)`` and ``.double()`` even if it has no parameters."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("_anchor", torch.empty(0), persistent=False)
+
+
+def placement(module: nn.Module) -> tuple[torch.device, torch.dtype]:
+    """The device of a module's tensors and their widest dtype, which is at least float32."""
+    device, dtype = torch.device("cpu"), torch.float32
+    for tensor in itertools.chain(module.parameters(), module.buffers()):
+        if tensor.device.type != "cpu":
+            device = tensor.device
+        if tensor.is_floating_point():
+            dtype = torch.promote_types(dtype, tensor.dtype)
+    return device, dtype
+
+
+def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    """``value``, or a copy of it with every tensor on ``device`` and every float in ``dtype``.
+
+    ``Normal(0.0, 1.0)`` is built on the CPU in the default dtype wherever its module lives, and a
+    network under autocast gives half-precision parameters. Both are mended here.
+    """
+    if isinstance(value, Tensor):
+        if value.dtype != dtype and value.is_floating_point():
+            return value.to(device, dtype)
+        return value if value.device == device else value.to(device)
+    if isinstance(value, list):
+        items = [place(item, device, dtype) for item in value]
+        return value if all(new is old for new, old in zip(items, value, strict=True)) else items
+    if not isinstance(value, Distribution | Transform) or isinstance(value, nn.Module):
+        return value
+    moved = {}
+    for name, field in value.__dict__.items():
+        if isinstance(field, _PLACEABLE):
+            placed = place(field, device, dtype)
+            if placed is not field:
+                moved[name] = placed
+    if not moved:
+        return value
+    twin = copy.copy(value)
+    for name, field in moved.items():
+        setattr(twin, name, field)
+    return twin
+
+
+_PLACEABLE = (Tensor, Distribution, Transform, list)
+
+
+@contextlib.contextmanager
+def unvalidated() -> Iterator[None]:
+    """Turn off the argument validation of distributions, and put it back as it was found.
+
+    Validation raises outside the support, where a particle should get zero weight, and it reads
+    values back from the device.
+    """
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Suspend autocast, which must not reach log-weights or Cholesky factors."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()

@@ -1,0 +1,65 @@
+"""Trees of tensors: a tensor, or a dict of trees. States and per-step records are trees."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+# A recursive union would force a cast wherever a caller knows which kind it holds.
+Tree: TypeAlias = Any
+
+
+def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+    """Apply ``function`` to matching leaves of trees of one structure. ``None`` stays ``None``."""
+    if isinstance(tree, dict):
+        return {
+            key: tree_map(function, branch, *[other[key] for other in others])
+            for key, branch in tree.items()
+        }
+    return None if tree is None else function(tree, *others)
+
+
+def leaves(tree: Tree) -> list[Tensor]:
+    """The tensors of a tree, in the order of its keys."""
+    if isinstance(tree, dict):
+        return [leaf for branch in tree.values() for leaf in leaves(branch)]
+    return [] if tree is None else [tree]
+
+
+def rebuild(template: Tree, tensors: Sequence[Tensor]) -> Tree:
+    """The inverse of :func:`leaves`: ``tensors`` in the structure of ``template``."""
+    remaining = iter(tensors)
+    return tree_map(lambda _: next(remaining), template)
+
+
+def stack(trees: Sequence[Tree], dim: int = 0) -> Tree:
+    """Stack matching leaves along a new dimension."""
+    return tree_map(lambda *parts: torch.stack(parts, dim), *trees)
+
+
+def align(tensor: Tensor, leaf: Tensor) -> Tensor:
+    """Append unit dimensions to ``tensor`` so that it broadcasts over the event of ``leaf``."""
+    missing = leaf.dim() - tensor.dim()
+    return tensor.reshape(tensor.shape + (1,) * missing) if missing else tensor
+
+
+def select(condition: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
+    """``torch.where`` over trees. ``condition`` has the leaves' leading dimensions."""
+    return tree_map(lambda a, b: torch.where(align(condition, a), a, b), chosen, otherwise)
+
+
+def gather(particles: Tree, indices: Tensor) -> Tree:
+    """Pick particles ``(N, *batch, *event)`` by ``indices`` ``(M, *batch)``, series by series."""
+
+    def pick(leaf: Tensor) -> Tensor:
+        event = leaf.shape[indices.dim() :]
+        if not event:
+            return leaf.gather(0, indices)
+        # Copying whole rows is several times faster than gathering element by element.
+        series = indices.shape[1:].numel()
+        offsets = torch.arange(series, device=indices.device).reshape(indices.shape[1:])
+        rows = (indices * series + offsets).flatten()
+        return leaf.flatten(0, indices.dim() - 1).index_select(0, rows).unflatten(0, indices.shape)
+
+    return tree_map(pick, particles)

@@ -1,0 +1,88 @@
+"""Arithmetic on log-weights of shape ``(N, *batch)``."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .runtime import wide_dtype
+from .tree import Tree, align, tree_map
+
+
+def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Normalised log-weights ``(N, *batch)``, and the log of their former total ``(*batch)``.
+
+    A series whose weights are all zero gets equal weights, a total of −inf and a zero gradient,
+    where ``torch.logsumexp`` would give a NaN gradient to every series that shares a parameter.
+    """
+    peak = log_weights.detach().amax(0)
+    shifted = (log_weights - peak).masked_fill(peak.isneginf(), 0.0)
+    log_total = shifted.exp().sum(0).log()
+    return shifted - log_total, peak + log_total
+
+
+def log_sum(log_terms: Tensor, dim: int = 0) -> Tensor:
+    """``logsumexp`` with a zero gradient, not NaN, where every term is −inf."""
+    return normalise(log_terms.movedim(dim, 0))[1]
+
+
+def uniform_like(log_weights: Tensor) -> Tensor:
+    """Equal normalised log-weights."""
+    return torch.full_like(log_weights, -math.log(log_weights.shape[0]))
+
+
+def effective_size(log_weights: Tensor) -> Tensor:
+    """ESS = 1 / Σ W², from normalised log-weights."""
+    weights = log_weights.exp()
+    return (weights * weights).sum(0).reciprocal()
+
+
+def entropy(log_weights: Tensor) -> Tensor:
+    """−Σ W log₂ W in bits, from normalised log-weights."""
+    finite = log_weights.masked_fill(log_weights.isneginf(), 0.0)
+    return -(log_weights.exp() * finite).sum(0) / math.log(2)
+
+
+def cumulative(weights: Tensor) -> Tensor:
+    """The CDF of weights (not logs), in float64 where the device has it. It ends at exactly 1."""
+    totals = weights.cumsum(0, dtype=wide_dtype(weights.device))
+    return totals / totals[-1]
+
+
+def invert(cdf: Tensor, levels: Tensor) -> Tensor:
+    """Indices ``(M, *batch)`` at which ``cdf`` first exceeds ``levels`` ``(M, *batch)``."""
+    found = torch.searchsorted(
+        cdf.movedim(0, -1).contiguous(), levels.movedim(0, -1).contiguous(), right=True
+    )
+    # searchsorted answers N for NaN. The fault is reported after the run, which must get there.
+    return found.movedim(-1, 0).clamp(max=cdf.shape[0] - 1).contiguous()
+
+
+def average(weights: Tensor, values: Tree) -> Tree:
+    """Σ W·value for normalised weights (not logs): ``(N, *batch, *event) → (*batch, *event)``."""
+    return tree_map(lambda leaf: (align(weights, leaf) * leaf).sum(0), values)
+
+
+def moments(weights: Tensor, values: Tree) -> tuple[Tree, Tree]:
+    """The weighted mean and variance of every component, for normalised weights (not logs)."""
+    mean = average(weights, values)
+    squares = tree_map(lambda leaf, centre: (leaf.to(centre.dtype) - centre).square(), values, mean)
+    return mean, average(weights, squares)
+
+
+def quantiles(weights: Tensor, values: Tree, levels: Tensor) -> Tree:
+    """Weighted quantiles ``(Q, *batch, *event)`` of every component, at ``levels`` ``(Q,)``."""
+
+    def of_leaf(leaf: Tensor) -> Tensor:
+        ordered, order = leaf.sort(0)
+        cdf = cumulative(align(weights.detach(), leaf).expand(leaf.shape).gather(0, order))
+        wanted = align(levels.to(cdf.dtype), leaf).expand(-1, *leaf.shape[1:])
+        return ordered.gather(0, invert(cdf, wanted))
+
+    return tree_map(of_leaf, values)
+
+
+def score(log_density: Tensor) -> Tensor:
+    """Zero, with the gradient of ``log_density``; a plain zero where that is −inf."""
+    finite = log_density.masked_fill(log_density.isneginf(), 0.0)
+    return finite - finite.detach()
