@@ -1,5 +1,6 @@
 """Checks of the arguments that many constructors share."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -27,6 +28,13 @@ def fraction(argument: str, value: Any) -> float:
     """``value`` as a float from 0 to 1."""
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"{argument} must be a fraction from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+def positive(argument: str, value: Any) -> float:
+    """``value`` as a finite float above 0."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{argument} must be a number above 0, not {value!r}.")
     return float(value)
 
 

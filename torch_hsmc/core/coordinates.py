@@ -17,14 +17,11 @@ def is_continuous(distribution: Distribution) -> bool:
     return not is_deterministic(distribution) and not support_of(distribution).is_discrete
 
 
-def bijection(distribution: Distribution) -> Transform:
-    """The map from real space onto the support of ``distribution``, over whole events."""
-    support = support_of(distribution)
-    spare = len(distribution.event_shape) - support.event_dim
-    if support is not constraints.real:
-        # Bounds must keep the batch and event dimensions that the distribution gave them.
-        support, spare = distribution.support, 0
-    return biject_to(constraints.independent(support, spare) if spare else support)
+def bijection(distribution: Distribution) -> Transform | None:
+    """The map from real space onto the support, over whole events; ``None`` for the identity."""
+    if support_of(distribution) is constraints.real:
+        return None
+    return biject_to(distribution.support)
 
 
 class Coordinates:
@@ -38,20 +35,19 @@ class Coordinates:
     def __init__(self, distributions: Mapping[str, Distribution]) -> None:
         continuous = {name: part for name, part in distributions.items() if is_continuous(part)}
         self.transforms = {name: bijection(part) for name, part in continuous.items()}
-        self.shapes = {
-            name: torch.Size(self.transforms[name].inverse_shape(part.event_shape))
-            if support_of(part).event_dim
-            else part.event_shape
-            for name, part in continuous.items()
-        }
+        self.shapes = {name: part.event_shape for name, part in continuous.items()}
+        for name, transform in self.transforms.items():
+            if transform is not None and support_of(continuous[name]).event_dim:
+                self.shapes[name] = torch.Size(transform.inverse_shape(self.shapes[name]))
         self.size = sum(shape.numel() for shape in self.shapes.values())
 
     def to_vector(self, state: Tree) -> Tensor:
         """The coordinates of ``state``."""
         pieces = []
         for name, transform in self.transforms.items():
-            value = parts_of(state)[name]
-            free = place(transform, value.device, value.dtype).inv(value)
+            free = parts_of(state)[name]
+            if transform is not None:
+                free = place(transform, free.device, free.dtype).inv(free)
             lead = free.shape[: free.dim() - len(self.shapes[name])]
             pieces.append(free.reshape(*lead, self.shapes[name].numel()))
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
@@ -66,7 +62,9 @@ class Coordinates:
         pieces = vector.split([shape.numel() for shape in self.shapes.values()], -1)
         for (name, transform), piece in zip(self.transforms.items(), pieces, strict=True):
             free = piece.reshape((*vector.shape[:-1], *self.shapes[name]))
-            transform = place(transform, vector.device, vector.dtype)
-            state[name] = transform(free)
-            log_jacobian = log_jacobian + transform.log_abs_det_jacobian(free, state[name])
+            state[name] = free
+            if transform is not None:
+                transform = place(transform, vector.device, vector.dtype)
+                state[name] = transform(free)
+                log_jacobian = log_jacobian + transform.log_abs_det_jacobian(free, state[name])
         return whole_of(state), log_jacobian

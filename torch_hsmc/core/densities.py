@@ -47,7 +47,9 @@ def support_of(distribution: Distribution) -> Any:
 def interior_point(distribution: Distribution, like: Tensor) -> Tensor:
     """A constant in the support, which broadcasts with values, in the dtype of ``like``."""
     support = support_of(distribution)
-    lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    lower: Any = getattr(support, "lower_bound", None)
+    upper: Any = getattr(support, "upper_bound", None)
+    point: Any
     if support is constraints.real or support is constraints.boolean:
         point = 0
     elif support.event_dim or (lower is None and upper is None):

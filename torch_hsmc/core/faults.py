@@ -10,8 +10,8 @@ from torch import Tensor
 from .tree import Tree, leaves
 
 
-class NumericalError(ArithmeticError):
-    """A model, proposal or target gave NaN or an infinite state. The message says where."""
+class NumericalError(ValueError):
+    """Data, a model, a proposal or a target gave NaN or infinity. The message says where."""
 
 
 class InferenceWarning(UserWarning):

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from .densities import log_prob
-from .runtime import full_precision, place
+from .runtime import full_precision, place, tensors_of, widest
 from .tree import Tree
 from .weights import score
 
@@ -130,3 +130,11 @@ def plus(first: Tensor | None, second: Tensor | None) -> Any:
     if first is None or second is None:
         return second if first is None else first
     return first + second
+
+
+def frame_of(law: Law) -> Frame:
+    """One particle, with the batch shape, device and widest dtype of a law that stands alone."""
+    parts = [part for part in parts_of(law).values() if isinstance(part, Distribution)]
+    device, dtype = widest(tensor for part in parts for tensor in tensors_of(part))
+    batch = torch.broadcast_shapes(*(part.batch_shape for part in parts))
+    return Frame((1, *batch), device, dtype)

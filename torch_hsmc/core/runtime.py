@@ -3,12 +3,13 @@
 import contextlib
 import copy
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
+from torch.distributions.transforms import _InverseTransform
 
 
 def wide_dtype(device: torch.device) -> torch.dtype:
@@ -19,20 +20,36 @@ def wide_dtype(device: torch.device) -> torch.dtype:
 class Anchored(nn.Module):
     """A module that follows ``.to(...)`` and ``.double()`` even if it has no parameters."""
 
+    _anchor: Tensor
+
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
 
 
 def placement(module: nn.Module) -> tuple[torch.device, torch.dtype]:
-    """The device of a module's tensors and their widest dtype, which is at least float32."""
+    """Where a module computes; see :func:`widest`."""
+    return widest(itertools.chain(module.parameters(), module.buffers()))
+
+
+def widest(tensors: Iterable[Tensor]) -> tuple[torch.device, torch.dtype]:
+    """The accelerator of any of ``tensors``, and their widest dtype, which is at least float32."""
     device, dtype = torch.device("cpu"), torch.float32
-    for tensor in itertools.chain(module.parameters(), module.buffers()):
+    for tensor in tensors:
         if tensor.device.type != "cpu":
             device = tensor.device
         if tensor.is_floating_point():
             dtype = torch.promote_types(dtype, tensor.dtype)
     return device, dtype
+
+
+def tensors_of(distribution: Any) -> Iterator[Tensor]:
+    """The parameters of a distribution, and of those that it wraps."""
+    for field in getattr(distribution, "__dict__", {}).values():
+        if isinstance(field, Tensor):
+            yield field
+        elif isinstance(field, Distribution):
+            yield from tensors_of(field)
 
 
 def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
@@ -52,7 +69,8 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
         return value
     moved = {}
     for name, field in value.__dict__.items():
-        if isinstance(field, _PLACEABLE):
+        # A transform and its inverse refer to each other, and only the inverse needs the link.
+        if isinstance(field, _PLACEABLE) and (name != "_inv" or type(value) is _InverseTransform):
             placed = place(field, device, dtype)
             if placed is not field:
                 moved[name] = placed
@@ -87,3 +105,10 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     if device.type != "meta" and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+def forked_random(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Put the random state of the CPU and of ``device`` back on leaving."""
+    if device.type in ("cpu", "meta"):
+        return torch.random.fork_rng([], device_type="cpu")
+    return torch.random.fork_rng([device], device_type=device.type)

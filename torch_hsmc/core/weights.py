@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .runtime import wide_dtype
-from .tree import Tree, align, tree_map
+from .tree import Tree, align, leaves, tree_map
 
 
 def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,3 +86,26 @@ def score(log_density: Tensor) -> Tensor:
     """Zero, with the gradient of ``log_density``; a plain zero where that is −inf."""
     finite = log_density.masked_fill(log_density.isneginf(), 0.0)
     return finite - finite.detach()
+
+
+def per_particle(source: str, values: Tree, like: Tensor) -> Tree:
+    """``values``, if every leaf starts with the shape ``(N, *batch)`` of ``like``."""
+    for leaf in leaves(values):
+        if leaf.shape[: like.dim()] != like.shape:
+            raise ValueError(
+                f"{source} gave shape {tuple(leaf.shape)}, which does not start with "
+                f"(N, *batch) = {tuple(like.shape)}. Return one value for each particle."
+            )
+    return values
+
+
+def one_each(source: str, log_density: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """``log_density``, if it is one number for each particle."""
+    found = tuple(log_density.shape) if isinstance(log_density, Tensor) else type(log_density)
+    if found != shape:
+        raise ValueError(
+            f"{source} gave {found}, but must give a tensor of shape (N, *batch) = {shape}. Sum "
+            "over the data and the event, and check that the distribution from which particles "
+            "are drawn has .to_event(1) for a vector and .expand(batch) for a batch of problems."
+        )
+    return log_density

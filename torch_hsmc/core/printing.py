@@ -1,0 +1,29 @@
+"""Short printed forms of results."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+
+
+def describe(result: Any, fields: Iterable[str]) -> str:
+    """One line for each field that is set: small tensors by value, others by shape and range."""
+    values = ((name, getattr(result, name)) for name in fields)
+    lines = [f"  {name}: {_brief(value)}" for name, value in values if value is not None]
+    return "\n".join([type(result).__name__, *lines])
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + "; ".join(f"{key}: {_brief(item)}" for key, item in value.items()) + "}"
+    if not isinstance(value, Tensor):
+        return str(value)
+    if value.is_meta or value.numel() == 0:
+        return f"shape {tuple(value.shape)}"
+    numbers = value.detach()
+    if numbers.dim() == 0:
+        return f"{numbers.item():.6g}"
+    if numbers.dim() == 1 and len(numbers) <= 4:
+        return "[" + ", ".join(f"{number:.6g}" for number in numbers.tolist()) + "]"
+    low, high = numbers.min().item(), numbers.max().item()
+    return f"shape {tuple(numbers.shape)}, from {low:.6g} to {high:.6g}"

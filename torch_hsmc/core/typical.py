@@ -1,0 +1,73 @@
+"""A typical value and spread of any distribution, with no draw: where to linearise or look."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as td
+from torch.distributions import Distribution
+
+from .densities import interior_point, support_of
+from .laws import Frame, Law, is_deterministic, parts_of, resolve, sample, whole_of
+from .tree import Tree
+
+
+def centre(distribution: Any, like: Tensor) -> Tensor:
+    """The mean where it exists, else a central point of the support."""
+    if isinstance(distribution, td.Independent):
+        return centre(distribution.base_dist, like)
+    if isinstance(distribution, td.StudentT | td.Cauchy):
+        return distribution.loc
+    if isinstance(distribution, td.HalfCauchy):
+        return distribution.scale
+    if isinstance(distribution, td.Categorical):
+        return distribution.logits.argmax(-1)
+    if isinstance(distribution, td.TransformedDistribution) and not _has(distribution, "mean"):
+        return _push(distribution, centre(distribution.base_dist, like))
+    if not _has(distribution, "mean"):
+        return interior_point(distribution, like)
+    mean = distribution.mean
+    if isinstance(distribution, td.Normal | td.MultivariateNormal):
+        return mean
+    return torch.where(mean.isfinite(), mean, interior_point(distribution, like))
+
+
+def spread(distribution: Any, like: Tensor) -> Tensor:
+    """Each component's standard deviation where it exists, else a scale, else 1."""
+    if isinstance(distribution, td.Independent):
+        return spread(distribution.base_dist, like)
+    if isinstance(distribution, td.Normal | td.StudentT | td.Cauchy | td.HalfCauchy):
+        return distribution.scale
+    if _has(distribution, "variance"):
+        return distribution.variance.nan_to_num(1.0, 1.0).sqrt()
+    if isinstance(distribution, td.TransformedDistribution):
+        base = centre(distribution.base_dist, like)
+        reach = _push(distribution, base + spread(distribution.base_dist, like))
+        return (reach - _push(distribution, base)).abs()
+    return like.new_ones(())
+
+
+def central_state(law: Law, frame: Frame) -> tuple[Tree, dict[str, Distribution]]:
+    """The state whose parts are each typical given the earlier ones, and their distributions."""
+    state, distributions = dict[str, Tensor](), dict[str, Distribution]()
+    like = torch.zeros((), dtype=frame.dtype, device=frame.device)
+    for name, part in parts_of(law).items():
+        distribution = distributions[name] = resolve(part, state, frame)
+        if is_deterministic(distribution):
+            state[name] = sample(distribution, frame)
+            continue
+        value = centre(distribution, like)
+        if support_of(distribution).is_discrete and value.is_floating_point():
+            value = value.round()
+        state[name] = value.expand(*frame.shape, *distribution.event_shape)
+    return whole_of(state), distributions
+
+
+def _has(distribution: Distribution, moment: str) -> bool:
+    return getattr(type(distribution), moment) is not getattr(Distribution, moment)
+
+
+def _push(distribution: td.TransformedDistribution, value: Tensor) -> Tensor:
+    for transform in distribution.transforms:
+        value = transform(value)
+    return value

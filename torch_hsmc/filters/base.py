@@ -1,0 +1,272 @@
+"""What all filters share: the call, online stepping, forecasts and the checks for faults."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core import arguments, faults, weights
+from ..core.compiling import Compiler
+from ..core.data import Covariate, as_covariates
+from ..core.laws import Frame
+from ..core.loop import scan
+from ..core.population import Population
+from ..core.progress import progress_bar
+from ..core.runtime import unvalidated
+from ..core.tree import Tree, leaves, tree_map
+from ..models.base import StateSpaceModel, require_model, roll_out
+from ..models.layout import Layout
+from ..models.series import Series, prepare
+from .lag import lagged_means
+from .recording import Turn, Wanted
+from .results import FilterResult, Forecast, History
+from .state import FilterState
+from .step import Step
+
+
+class Filter(nn.Module):
+    """A filter is one method, ``_advance``. This class runs it over time.
+
+    A population's particles are a dict whose ``"state"`` is the model's state. Any other entry
+    belongs to the filter, and is resampled with it.
+    """
+
+    _looks_back = False
+    """Whether ``_advance`` reads ``step.earlier``."""
+
+    _traceable = True
+    """Whether ``_advance`` is a pure function of tensors, which can be compiled whole."""
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        *,
+        compile: bool,
+        validate: bool,
+        checkpoint: int | None,
+    ) -> None:
+        super().__init__()
+        self.model = require_model(model)
+        self.num_particles = arguments.count("num_particles", num_particles)
+        self.validate = validate
+        self.checkpoint = None if checkpoint is None else arguments.count("checkpoint", checkpoint)
+        self._compiler = Compiler(compile)
+
+    def forward(
+        self,
+        y: Any,
+        inputs: Any = None,
+        lengths: Any = None,
+        history: bool = False,
+        *,
+        expectations: Mapping[str, Callable[[Tree], Tree]] | None = None,
+        quantiles: Sequence[float] | None = None,
+        lag: int | None = None,
+        state: FilterState | None = None,
+        progress: bool = False,
+    ) -> FilterResult:
+        """Filter a batch of series.
+
+        Args:
+            y: Observations ``(*batch, T, *event)``: a tensor, or NumPy or pandas data. NaN is
+                missing.
+            inputs: Covariates ``(*batch, T, *event)`` or ``(T, *event)``, or a dict of them.
+            lengths: The number of steps in each series, ``(*batch)``. The rest is padding.
+            history: Keep every step's particles, weights and ancestors.
+            expectations: Functions of the state whose filtered means are wanted, by name.
+            quantiles: Levels from 0 to 1 at which each component's quantile is wanted.
+            lag: Also estimate each state from the next ``lag`` observations.
+            state: Continue from this state. The log-evidence then includes its observations.
+            progress: Show a progress bar.
+        """
+        state = self.start() if state is None else state
+        if lag is not None and state.t:
+            raise ValueError("lag= needs the whole series in one call. Leave out state=.")
+        if expectations is not None and not isinstance(expectations, Mapping):
+            raise TypeError('expectations must name its functions: {"square": torch.square}.')
+        with unvalidated():
+            series = self._prepare(y, inputs, lengths, state, timed=True)
+            levels = None
+            if quantiles is not None:
+                checked = [arguments.fraction("each of quantiles", float(q)) for q in quantiles]
+                levels = series.rows["y"].new_tensor(checked)
+            lag = None if lag is None else arguments.count("lag", lag, 0)
+            return self._run(series, state, Wanted(history, expectations, levels, lag), progress)
+
+    def start(self) -> FilterState:
+        """The state before any observation, for :meth:`step`."""
+        return FilterState()
+
+    def step(self, state: FilterState, y: Any, inputs: Any = None) -> FilterState:
+        """The state after one more observation ``y`` ``(*batch, *event)``."""
+        with unvalidated():
+            series = self._prepare(y, inputs, None, state, timed=False)
+            return self._run(series, state, Wanted(), False).state
+
+    def forecast(self, state: FilterState, steps: int, inputs: Any = None) -> Forecast:
+        """Continue each particle of ``state`` for ``steps`` steps, with their covariates."""
+        steps, log_weights = arguments.count("steps", steps), state.log_weights
+        _refuse_ended(state._carry.get("ended"), None, self.validate)
+        frame = Frame(tuple(log_weights.shape), log_weights.device, log_weights.dtype)
+        found = tree_map(
+            lambda leaf: Covariate(leaf, frame.shape[1:], steps).spread(frame.shape[1:]),
+            as_covariates(inputs, frame.device, frame.dtype),
+        )
+        times = range(state.t, state.t + steps)
+        with unvalidated():
+            paths = roll_out(self.model, frame, state.particles, times, found)
+        return Forecast(*paths, log_weights)
+
+    def extra_repr(self) -> str:
+        return f"num_particles={self.num_particles}"
+
+    def _advance(
+        self, population: Population | None, step: Step
+    ) -> tuple[Population, Tensor, Tensor | None]:
+        """The next population, log p̂(y_t | y_{<t}), and the ancestors if it was resampled.
+
+        ``population`` is ``None`` at the first step. The new weights are normalised.
+        """
+        raise NotImplementedError
+
+    def _bind(self, series: Series, state: FilterState, wanted: Wanted) -> Series:
+        """Refuse a model that this filter cannot run, and add to the rows, before the loop."""
+        return series
+
+    def _moments(self, w: Tensor, state: Tree) -> tuple[Tree, Tree]:
+        return weights.moments(w, state)
+
+    def _prepare(self, y: Any, inputs: Any, lengths: Any, state: Any, *, timed: bool) -> Series:
+        if not isinstance(state, FilterState):
+            raise TypeError(
+                f"state must come from start(), step() or result.state, not {type(state).__name__}."
+                " Open a stored one with FilterState.from_state_dict."
+            )
+        series = prepare(
+            self.model,
+            y,
+            inputs,
+            lengths,
+            validate=self.validate,
+            start=state.t,
+            timed=timed,
+            layout=state._layout,
+        )
+        frame = series.layout.frame.resized(self.num_particles)
+        if state.t and (state.log_weights.shape != frame.shape):
+            raise ValueError(
+                f"The state has (N, *batch) = {tuple(state.log_weights.shape)}, but this filter "
+                f"and y give {frame.shape}. Continue with the same filter and series."
+            )
+        return series._replace(layout=series.layout._replace(frame=frame))
+
+    def _run(
+        self, series: Series, state: FilterState, wanted: Wanted, progress: bool
+    ) -> FilterResult:
+        layout, rows = series = self._bind(series, state, wanted)
+        turn, steps = Turn(self, layout, wanted), len(rows["t"])
+        carry = None if state._carry is None else {**state._carry, "trail": None}
+        if carry is not None:
+            _refuse_ended(carry.pop("ended"), rows["active"], self.validate)
+        compiler = self._compiler if self._traceable else Compiler(False)
+        blocks: list[Tree] = []
+        try:
+            with progress_bar(progress, steps, "step") as advance_bar:
+                later = rows
+                if carry is None:
+                    first = tree_map(lambda leaf: leaf[:1], rows)
+                    later = tree_map(lambda leaf: leaf[1:], rows)
+                    carry = scan(turn, None, first, blocks, compiler=Compiler(False))
+                    advance_bar(1)
+                carry = scan(
+                    turn,
+                    carry,
+                    later,
+                    blocks,
+                    compiler=compiler,
+                    fuse=layout.frame.device.type == "cpu" and not self._tracks(carry, rows),
+                    checkpoint=self.checkpoint,
+                    progress=advance_bar,
+                )
+        except Exception:
+            # torch's samplers raise on NaN, which would hide the step at which it arose.
+            self._report(blocks, state.t)
+            raise
+        self._report(blocks, state.t)
+        return _assemble(blocks, carry, series, state.t + steps, wanted)
+
+    def _tracks(self, carry: Tree, rows: Tree) -> bool:
+        """Whether a gradient may be asked of this run."""
+        plain = (field for module in self.modules() for field in vars(module).values())
+        tensors = (*self.parameters(), *self.buffers(), *plain, *leaves(carry), *leaves(rows))
+        return torch.is_grad_enabled() and any(
+            isinstance(tensor, Tensor) and tensor.requires_grad for tensor in tensors
+        )
+
+    def _report(self, blocks: list[Tree], first: int) -> None:
+        if not self.validate or not blocks:
+            return
+        watched = {what: None for block in blocks[::-1] for what in block["witnesses"]}
+        witnesses = {}
+        # The first step watches other methods than the later ones do.
+        for what in sorted(watched, key=lambda what: _rank(what, blocks)):
+            found = [block["witnesses"].get(what) for block in blocks]
+            witnesses[what] = torch.cat(
+                [
+                    torch.zeros_like(block["log_factors"]) if witness is None else witness
+                    for witness, block in zip(found, blocks, strict=True)
+                ]
+            )
+        faults.report(witnesses, torch.cat([block["log_factors"] for block in blocks]), first)
+
+
+def _rank(what: str, blocks: list[Tree]) -> int:
+    """How early in a step ``what`` is computed."""
+    orders = (list(block["witnesses"]) for block in (blocks[-1], blocks[0]))
+    return next(order.index(what) - len(order) for order in orders if what in order)
+
+
+def _refuse_ended(ended: Tensor | None, active: Tensor | None, validate: bool) -> None:
+    if validate and ended is not None and (ended if active is None else ended & active[0]).any():
+        raise ValueError(
+            "Some series of this state ended early, so they cannot go on from its time. Give them "
+            "length 0, or mark their gap with NaN instead of lengths=."
+        )
+
+
+def _assemble(
+    blocks: list[Tree], carry: Tree, series: Series, t: int, wanted: Wanted
+) -> FilterResult:
+    layout: Layout = series.layout
+    axis, active = len(layout.batch), series.rows["active"]
+    joined = tree_map(
+        lambda *parts: torch.cat(parts), *({**block, "witnesses": None} for block in blocks)
+    )
+    lagged = None
+    if wanted.lag is not None:
+        lengths = torch.full(layout.batch, t, device=layout.frame.device)
+        last = weights.average(carry["log_weights"].exp(), carry["trail"])
+        lengths = lengths if active is None else active.sum(0)
+        lagged = lagged_means(joined["oldest"], last, lengths, wanted.lag)
+
+    def timed(tree: Tree, leading: int = 0) -> Tree:
+        return tree_map(lambda leaf: leaf.movedim(0, leading + axis), tree)
+
+    ended = None if active is None else ~active[-1]
+    state = FilterState(t, {**carry, "trail": None, "ended": ended}, layout)
+    return FilterResult(
+        log_evidence=state.log_evidence,
+        log_factors=timed(joined["log_factors"]),
+        mean=timed(joined["mean"]),
+        variance=timed(joined["variance"]),
+        ess=timed(joined["ess"]),
+        state=state,
+        expectations=timed(joined.get("expectations")),
+        quantiles=timed(joined.get("quantiles"), 1),
+        lagged_mean=timed(lagged),
+        history=History(**timed(joined["history"], 1)) if wanted.history else None,
+        diagnostics=timed(joined["diagnostics"]),
+        _series=series if wanted.history else None,
+    )

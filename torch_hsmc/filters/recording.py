@@ -1,0 +1,102 @@
+"""One turn of the time loop: a filter's step, the padding mask, and the step's record."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core import weights
+from ..core.population import Population, ancestors_where, own_indices
+from ..core.runtime import wide_dtype
+from ..core.tree import Tree, select, tree_map
+from ..models.layout import Layout
+from . import lag as fixed_lag
+from .step import Step
+
+
+class Wanted(NamedTuple):
+    """The optional results of a run."""
+
+    history: bool = False
+    expectations: Mapping[str, Callable[[Tree], Tree]] | None = None
+    quantiles: Tensor | None = None
+    lag: int | None = None
+
+
+class Turn:
+    """``carry, record = turn(carry, row)``, as a pure function that ``scan`` can compile.
+
+    The carry holds the population, the running log-evidence and, where they are needed, the
+    previous row and the fixed-lag trails. It is ``None`` before the first observation.
+    """
+
+    def __init__(self, owner: Any, layout: Layout, wanted: Wanted) -> None:
+        self.owner, self.layout, self.wanted = owner, layout, wanted
+
+    def __call__(self, carry: Tree, row: Tree) -> tuple[Tree, Tree]:
+        owner, lag = self.owner, self.wanted.lag
+        before = None if carry is None else Population(carry["particles"], carry["log_weights"])
+        earlier = None if carry is None else carry["earlier"]
+        step = Step(owner.model, self.layout, row, validate=owner.validate, earlier=earlier)
+        after, log_factor, ancestors = owner._advance(before, step)
+        if ancestors is None and (self.wanted.history or lag is not None):
+            ancestors = own_indices(after.log_weights)
+        trail = None
+        if lag is not None:
+            older = None if carry is None else carry["trail"]
+            trail = fixed_lag.extend(older, after.particles["state"], ancestors, lag)
+
+        active, witnesses = row["active"], step.witnesses
+        if active is not None and before is not None:
+            after = after.where(active, before)
+            log_factor = torch.where(active, log_factor, 0.0)
+            ancestors = None if ancestors is None else ancestors_where(active, ancestors)
+            witnesses = tree_map(lambda witness: torch.where(active, witness, 0.0), witnesses)
+            if trail is not None:
+                trail = select(active.unsqueeze(0), trail, carry["trail"])
+
+        if carry is None:
+            log_evidence = log_factor.to(wide_dtype(log_factor.device))
+        else:
+            log_evidence = carry["log_evidence"] + log_factor
+        carry = {
+            "particles": after.particles,
+            "log_weights": after.log_weights,
+            "log_evidence": log_evidence,
+            "earlier": _remembered(row) if owner._looks_back else None,
+            "trail": trail,
+        }
+        record = {"log_factors": log_factor, "witnesses": witnesses, "diagnostics": step.extras}
+        return carry, {**record, **self._summaries(after, ancestors, trail)}
+
+    def _summaries(self, population: Population, ancestors: Any, trail: Tree) -> dict[str, Tree]:
+        wanted, state = self.wanted, population.particles["state"]
+        w = population.log_weights.exp()
+        mean, variance = self.owner._moments(w, state)
+        record = {"mean": mean, "variance": variance, "ess": (w * w).sum(0).reciprocal()}
+        if wanted.expectations:
+            record["expectations"] = {
+                name: weights.average(
+                    w, weights.per_particle(f"expectations[{name!r}]", function(state), w)
+                )
+                for name, function in wanted.expectations.items()
+            }
+        if wanted.quantiles is not None:
+            record["quantiles"] = weights.quantiles(w, state, wanted.quantiles)
+        if trail is not None:
+            record["oldest"] = weights.average(w, tree_map(lambda x: x.select(w.dim(), 0), trail))
+        if wanted.history:
+            record["history"] = {
+                "particles": state,
+                "log_weights": population.log_weights,
+                "ancestors": ancestors,
+            }
+        return record
+
+
+def _remembered(row: Tree) -> Tree:
+    """A row whose structure is the same whether or not this run has missing values."""
+    seen = torch.ones_like(row["y"], dtype=torch.bool)
+    observed = seen if row["observed"] is None else row["observed"]
+    return {"t": row["t"], "y": row["y"], "observed": observed, "inputs": row["inputs"]}

@@ -1,0 +1,40 @@
+"""Gradient estimators, for ``gradient=``. Each has a name, and a class that takes its settings.
+
+Your own is any ``function(population, resampler) -> (population, ancestors)`` whose new weights
+sum to 1 on average. See :class:`torch_hsmc.Population`.
+"""
+
+from typing import Any
+
+from ..core import arguments
+from .base import Custom, Estimator
+from .continuous import Kernel, OptimalTransport
+from .copying import Discounted, Pathwise, Soft, StopGradient
+from .marginal import Marginal
+
+__all__ = [
+    "Discounted",
+    "Kernel",
+    "Marginal",
+    "OptimalTransport",
+    "Pathwise",
+    "Soft",
+    "StopGradient",
+]
+
+ESTIMATORS: dict[str, Estimator] = {
+    "pathwise": Pathwise(),
+    "stop-gradient": StopGradient(),
+    "marginal": Marginal(),
+    "soft": Soft(),
+    "optimal-transport": OptimalTransport(),
+    "kernel": Kernel(),
+    "discounted": Discounted(),
+}
+
+
+def as_estimator(choice: Any) -> Estimator:
+    """The estimator that ``gradient=choice`` stands for."""
+    if not isinstance(choice, Estimator):
+        choice = arguments.choose("gradient", choice, ESTIMATORS)
+    return choice if isinstance(choice, Estimator) else Custom(choice)

@@ -1,0 +1,6 @@
+"""Ready-made models."""
+
+from .classic import NonlinearGrowth, StochasticVolatility
+from .linear_gaussian import LinearGaussian
+
+__all__ = ["LinearGaussian", "NonlinearGrowth", "StochasticVolatility"]

@@ -1,0 +1,113 @@
+"""The base class of state-space models, and simulation from one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..core import arguments
+from ..core.data import Covariate, as_covariates
+from ..core.laws import Frame, Law, draw
+from ..core.loop import collect
+from ..core.runtime import Anchored, placement, unvalidated
+from ..core.tree import Tree, tree_map
+from .context import Context
+from .layout import confirm, discover
+
+
+class StateSpaceModel(Anchored):
+    """A hidden Markov process x₀, x₁, … in which each x_t gives one observation y_t.
+
+    Subclasses write three methods that return torch or Pyro distributions. They see the state as
+    ``(N, *batch, *event)``, and a :class:`Context`. For a dict state, ``initial`` and
+    ``transition`` return a dict whose values are distributions, ``Delta`` for deterministic
+    memory, or functions from the parts before them to either.
+
+    Example:
+        >>> class RandomWalk(hsmc.StateSpaceModel):
+        ...     def initial(self, ctx):
+        ...         return dist.Normal(0.0, 1.0)
+        ...     def transition(self, x, ctx):
+        ...         return dist.Normal(x, 0.1)
+        ...     def observation(self, x, ctx):
+        ...         return dist.Normal(x, 0.5)
+        >>> states, y = RandomWalk().simulate(50, batch_shape=(8,))
+    """
+
+    def initial(self, ctx: Context) -> Law:
+        """The law of x₀, the state that y₀ observes."""
+        raise NotImplementedError(f"{type(self).__name__} must define initial(self, ctx).")
+
+    def transition(self, x: Tree, ctx: Context) -> Law:
+        """The law of x_t, given x_{t−1} = ``x``."""
+        raise NotImplementedError(f"{type(self).__name__} must define transition(self, x, ctx).")
+
+    def observation(self, x: Tree, ctx: Context) -> Distribution:
+        """The distribution of y_t, given x_t = ``x``."""
+        raise NotImplementedError(f"{type(self).__name__} must define observation(self, x, ctx).")
+
+    def update(self, x: Tree, y: Tensor, ctx: Context) -> Tree:
+        """Optional: ``x`` with its deterministic memory revised by y_t, as in a Kalman update.
+
+        ``y`` broadcasts with ``(N, *batch, *event)``. See ``ctx.observed`` for missing values.
+        """
+        return x
+
+    def simulate(
+        self, steps: int, batch_shape: Sequence[int] = (), inputs: Any = None
+    ) -> tuple[Tree, Tensor]:
+        """Draw states and observations, each ``(*batch, steps, *event)``, without gradients.
+
+        ``batch`` is the broadcast of ``batch_shape`` with the model's and the covariates' own.
+        """
+        steps = arguments.count("steps", steps)
+        batch = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
+        device, dtype = placement(self)
+        found = tree_map(
+            lambda leaf: Covariate(leaf, batch, steps), as_covariates(inputs, device, dtype)
+        )
+        t = min(1, steps - 1)
+        with unvalidated(), torch.no_grad():
+            layout = discover(self, Frame((1, *batch), device, dtype), found, t)
+            frame = confirm(self, layout, layout.batch, found, t).frame.resized(1)
+            inputs = tree_map(lambda covariate: covariate.spread(frame.shape[1:]), found)
+            states, observations = roll_out(self, frame, None, range(steps), inputs)
+        return tree_map(lambda leaf: leaf[0], states), observations[0]
+
+
+def absorbs_observations(model: StateSpaceModel) -> bool:
+    """Whether the model has an ``update`` of its own."""
+    return type(model).update is not StateSpaceModel.update
+
+
+def require_model(model: Any) -> StateSpaceModel:
+    """``model``, if it is a state-space model."""
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(
+            f"model must be an instance of a StateSpaceModel subclass, not {model!r}. For a "
+            "DiffusionModel, pass model.at_level(level) or use MultilevelFilter."
+        )
+    return model
+
+
+def roll_out(
+    model: StateSpaceModel, frame: Frame, state: Tree, times: range, inputs: Tree
+) -> tuple[Tree, Tensor]:
+    """Continue ``state`` over ``times``: states and observations ``(N, *batch, T, *event)``.
+
+    ``state`` is ``None`` to start afresh, and ``inputs`` has time first.
+    """
+
+    def advance(previous: Tree, row: Tree) -> tuple[Tree, Tree]:
+        ctx = Context(row["t"], row["inputs"])
+        law = model.initial(ctx) if previous is None else model.transition(previous, ctx)
+        x, _ = draw(law, frame)
+        y, _ = draw(model.observation(x, ctx), frame)
+        x = model.update(x, y.to(frame.dtype), ctx)
+        return x, {"x": x, "y": y}
+
+    rows = {"t": torch.arange(times.start, times.stop, device=frame.device), "inputs": inputs}
+    paths = tree_map(lambda leaf: leaf.movedim(0, len(frame.shape)), collect(advance, state, rows))
+    return paths["x"], paths["y"]

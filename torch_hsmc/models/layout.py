@@ -1,0 +1,211 @@
+"""Finding a model's shapes by calling it on a few particles, so that none is ever guessed."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from pyro.distributions import ImproperUniform
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ..core.data import Covariate
+from ..core.densities import interior_point, support_of
+from ..core.laws import (
+    WHOLE,
+    Frame,
+    frame_of,
+    is_deterministic,
+    parts_of,
+    resolve,
+    sample,
+    whole_of,
+)
+from ..core.runtime import forked_random
+from ..core.tree import Tree, leaves, tree_map
+from .context import Context
+
+
+class Layout(NamedTuple):
+    """A model's shapes, as one pass through its methods showed them.
+
+    Attributes:
+        frame: The shape ``(N, *batch)``, device and dtype of the particles.
+        initial, transition: The distributions of the state's parts, by name.
+        observation: The distribution of the observation.
+        filler: An observation ``(*event)`` in the support, to stand in for missing ones.
+    """
+
+    frame: Frame
+    initial: dict[str, Distribution]
+    transition: dict[str, Distribution]
+    observation: Distribution
+    filler: Tensor
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.frame.shape[1:]
+
+    @property
+    def memory(self) -> list[str]:
+        """The parts of the state that the transition sets deterministically."""
+        return [name for name, part in self.transition.items() if is_deterministic(part)]
+
+    def domain(self) -> dict[str, Distribution]:
+        """For each part that is ever random, a flat distribution over where it can lie."""
+        domain = {}
+        for name, later in self.transition.items():
+            part = self.initial[name] if is_deterministic(later) else later
+            if is_deterministic(part):
+                continue
+            support = support_of(part)
+            bounds = [b for b in vars(support).values() if isinstance(b, Tensor)]
+            if part is later and bounds and not support.is_discrete:
+                support = constraints.real  # The bounds may move with the previous state.
+            spare = len(part.event_shape) - support.event_dim
+            support = constraints.independent(support, spare)
+            domain[name] = ImproperUniform(support, (), part.event_shape)
+        return domain
+
+
+class _Misfit(ValueError):
+    """A distribution's batch shape does not broadcast to the particles'."""
+
+    def __init__(self, source: str, part: Distribution, frame: Frame) -> None:
+        self.source, self.shape = source, tuple(part.batch_shape)
+        super().__init__(
+            f"{source} gave batch shape {self.shape} and event shape {tuple(part.event_shape)} for "
+            f"particles with (N, *batch) = {frame.shape}. If its last dimension holds the "
+            "components of one vector, add .to_event(1). Index components as x[..., i]."
+        )
+
+
+def fit(part: Distribution, frame: Frame, source: str) -> Distribution:
+    """``part``, if its batch shape broadcasts to the particles' without growing them."""
+    own = tuple(part.batch_shape)
+    pairs = zip(own[::-1], frame.shape[::-1], strict=False)
+    if len(own) > len(frame.shape) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise _Misfit(source, part, frame)
+    return part
+
+
+def discover(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
+    """Widen the batch of ``frame`` until it holds the model's own, using one particle.
+
+    Args:
+        model: A state-space model.
+        frame: Has the batch shape of the data.
+        covariates: A tree of :class:`Covariate`.
+        t: An index at which ``transition`` may be called.
+    """
+    batch = torch.broadcast_shapes(frame.shape[1:], *(c.batch for c in _found(covariates)))
+    frame, seen = frame._replace(shape=(1, *batch)), dict[str, _Misfit]()
+    while True:
+        try:
+            return _visit(model, frame, covariates, t)
+        except _Misfit as misfit:
+            # A batch of parameters fits once it is allowed for. A forgotten event keeps growing.
+            if misfit.source in seen:
+                raise ValueError(str(seen[misfit.source])) from None
+            seen[misfit.source] = misfit
+            shape = misfit.shape
+            if len(shape) == len(frame.shape) and shape[0] == 1:
+                shape = shape[1:]
+            try:
+                frame = frame._replace(shape=(1, *torch.broadcast_shapes(shape, frame.shape[1:])))
+            except RuntimeError:
+                raise ValueError(str(misfit)) from None
+        except (RuntimeError, IndexError, ValueError) as error:
+            for earlier in seen.values():
+                error.add_note(f"Before that, this was taken for a batch of models: {earlier}")
+            raise
+
+
+def confirm(model: Any, layout: Layout, batch: tuple[int, ...], covariates: Tree, t: int) -> Layout:
+    """Check the model on ``batch``, with a number of particles that is no other size in it."""
+    parts = (*layout.initial.values(), layout.observation)
+    taken = {*batch, *(size for part in parts for size in part.event_shape)}
+    distinct = next(size for size in itertools.count(2) if size not in taken)
+    try:
+        return _visit(model, layout.frame._replace(shape=(distinct, *batch)), covariates, t)
+    except _Misfit as misfit:
+        raise ValueError(str(misfit)) from None
+
+
+def _found(covariates: Tree) -> list[Covariate]:
+    return leaves(covariates)  # type: ignore[return-value]
+
+
+def _visit(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
+    # These draws leave the random stream alone, so a resumed run repeats an unbroken one.
+    with torch.no_grad(), forked_random(frame.device):
+        return _call_each(model, frame, covariates, t)
+
+
+def _call_each(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
+    inputs = tree_map(lambda found: found.spread(frame.shape[1:])[0], covariates)
+    first = Context(torch.zeros((), dtype=torch.long, device=frame.device), inputs)
+    with _calling("initial", frame, None, inputs):
+        law = model.initial(first)
+        # A model may hold float64 tensors as plain attributes; they must not be rounded.
+        frame = frame._replace(dtype=torch.promote_types(frame.dtype, frame_of(law).dtype))
+        initial, state = _walk(law, frame, "model.initial")
+    with _calling("observation", frame, state, inputs):
+        law = model.observation(state, first)
+        if isinstance(law, dict):
+            raise TypeError("model.observation must return one distribution, not a dict.")
+        observation = fit(resolve(law, {}, frame), frame, "model.observation")
+    event = observation.event_shape
+    point = interior_point(observation, frame.zeros()).expand(*frame.shape, *event)
+    filler = point[(0,) * len(frame.shape)]
+    with _calling("update", frame, state, inputs):
+        updated = model.update(state, filler.expand((*frame.shape[1:], *event)), first)
+    if tree_map(Tensor.size, updated) != tree_map(Tensor.size, state):
+        raise ValueError(
+            f"model.update must keep the state's shapes, {_shapes(state)}, but gave "
+            f"{_shapes(updated)}. Return every part, each with its particle dimension."
+        )
+    with _calling("transition", frame, state, inputs):
+        law = model.transition(updated, first._replace(t=first.t + t))
+        transition, _ = _walk(law, frame, "model.transition")
+    if _events(initial) != _events(transition):
+        raise ValueError(
+            f"model.initial gives event shape {_events(initial)}, but model.transition gives "
+            f"{_events(transition)}. They must have the same parts and shapes: is .to_event(1), or "
+            "a Delta's event_dim, missing from one?"
+        )
+    return Layout(frame, initial, transition, observation, filler)
+
+
+def _walk(law: Any, frame: Frame, method: str) -> tuple[dict[str, Distribution], Tree]:
+    parts, state = dict[str, Distribution](), dict[str, Tensor]()
+    for name, part in parts_of(law).items():
+        source = method if name == WHOLE else f"{method}[{name!r}]"
+        parts[name] = fit(resolve(part, state, frame), frame, source)
+        state[name] = sample(parts[name], frame)
+    return parts, whole_of(state)
+
+
+def _events(parts: dict[str, Distribution]) -> Any:
+    return whole_of({name: tuple(part.event_shape) for name, part in parts.items()})
+
+
+def _shapes(tree: Tree) -> Any:
+    return tree_map(lambda leaf: tuple(leaf.shape), tree)
+
+
+@contextlib.contextmanager
+def _calling(method: str, frame: Frame, state: Tree, inputs: Tree) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        given = "" if state is None else f"x of shape {_shapes(state)}, "
+        covariates = "no inputs" if inputs is None else f"ctx.inputs of shape {_shapes(inputs)}"
+        error.add_note(
+            f"Raised by model.{method}, with {given}{covariates}, (N, *batch) = {frame.shape} and "
+            f"{frame.dtype}."
+        )
+        if "dtype" in str(error) or "scalar type" in str(error):
+            error.add_note("Give the model and the data one dtype: model.double(), or y.float().")
+        raise
