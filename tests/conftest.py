@@ -33,3 +33,9 @@ def shared_data():
         return SHARED_DATA / name
 
     return locate
+
+
+@pytest.fixture
+def no_grad():
+    with torch.no_grad():
+        yield

@@ -1,0 +1,78 @@
+"""A distribution moved and reshaped in unconstrained space, so that it keeps its support."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ..core import typical
+from ..core.coordinates import Coordinates
+from ..core.densities import log_prob, support_of
+from ..core.laws import WHOLE
+
+
+class Chart(NamedTuple):
+    """The coordinates of one distribution, and its centre and spread in them, ``(..., D)``."""
+
+    coordinates: Coordinates
+    centre: Tensor
+    spread: Tensor
+
+
+def chart(distribution: Distribution, like: Tensor) -> Chart:
+    """Carry the centre and the spread to unconstrained space by the delta method."""
+    coordinates = Coordinates({WHOLE: distribution})
+    shape = (*distribution.batch_shape, *distribution.event_shape)
+    middle = typical.centre(distribution, like).expand(shape)
+    width = typical.spread(distribution, like).expand(shape)
+    free, support = coordinates.to_vector(middle), support_of(distribution)
+    if support.event_dim:
+        relative = (width / middle.abs().clamp(min=width)).reshape(*free.shape[:-1], -1)
+        return Chart(coordinates, free, relative.mean(-1, keepdim=True).expand(free.shape))
+    if support is not constraints.real:
+        transform = torch.distributions.biject_to(support)
+        width = width / transform.log_abs_det_jacobian(free.reshape(shape), middle).exp()
+    return Chart(coordinates, free, width.reshape(free.shape))
+
+
+class Warped(Distribution):
+    """The law of c + σ·(shift + M·(scale·u)), where u = (z − c) / σ and z is drawn from ``base``.
+
+    All of it is in unconstrained coordinates, with c and σ from the chart of ``base``. At zero
+    shift, unit scale and M = I it is ``base`` itself, tails included.
+
+    Args:
+        shift, log_scale: ``(N, *batch, D)``.
+        mixing: M, lower triangular with a unit diagonal, ``(D, D)``.
+    """
+
+    has_rsample = True
+    arg_constraints: Any = {}  # noqa: RUF012
+
+    def __init__(
+        self, base: Distribution, where: Chart, shift: Tensor, log_scale: Tensor, mixing: Tensor
+    ) -> None:
+        super().__init__(shift.shape[:-1], base.event_shape, validate_args=False)
+        self.base = base if base.batch_shape == shift.shape[:-1] else base.expand(shift.shape[:-1])
+        self.where, self.shift, self.log_scale, self.mixing = where, shift, log_scale, mixing
+
+    @property
+    def support(self) -> Any:
+        return self.base.support
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        coordinates, centre, spread = self.where
+        standard = (coordinates.to_vector(self.base.rsample(sample_shape)) - centre) / spread
+        moved = self.shift + (standard * self.log_scale.exp()) @ self.mixing.mT
+        return coordinates.from_vector(centre + spread * moved)[0]
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        coordinates, centre, spread = self.where
+        free = coordinates.to_vector(value)
+        identity = torch.eye(free.shape[-1], dtype=free.dtype, device=free.device)
+        inverse = torch.linalg.solve_triangular(self.mixing, identity, upper=False)
+        standard = ((free - centre) / spread - self.shift) @ inverse.mT / self.log_scale.exp()
+        origin, log_jacobian = coordinates.from_vector(centre + spread * standard)
+        log_stretch = coordinates.from_vector(free)[1] - log_jacobian + self.log_scale.sum(-1)
+        return log_prob(self.base, origin) - log_stretch

@@ -1,0 +1,197 @@
+"""Training models and proposals through a filter."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core import arguments
+from ..core.laws import plus
+from ..core.tree import tree_map
+from ..filters.base import Filter
+from ..filters.state import FilterState
+from ..gradients import ESTIMATORS, Marginal
+from ..models.series import Series
+from . import objectives
+from .base import OptimizerFactory, SchedulerFactory, Trainable, with_gradient
+
+
+class FilterModule(Trainable):
+    """Trains a filter's model, its proposal and schedule, or all of them.
+
+    A batch is a tensor ``y``, a 1-tuple of it, or a dict of the filter's arguments. It logs
+    ``train/bound``, in nats a step, and ``train/ess``, and the same under ``val/`` and ``test/``.
+    ``predict`` gives a dict of the log-evidence, mean, variance and ESS.
+
+    Args:
+        filter: Any filter of this library.
+        lr: The learning rate of the default optimiser, Adam.
+        learn: ``"all"``, ``"model"``, or ``"proposal"`` for everything but the model.
+        objective: ``"filtering"`` is log Ẑ; ``"iwae"`` is log Ẑ with no resampling; ``"elbo"`` is
+            the mean log-weight with no resampling; ``"inclusive-kl"`` fits the proposal to the
+            weighted particles, and the model to log Ẑ; ``"supervised"`` is the squared error of
+            the filtered mean from the batch's ``"states"``.
+        truncate: Backpropagate through windows of this many steps, and hold one at a time.
+        optimizer: A function from parameters to an optimiser, in place of Adam.
+        scheduler: A function from the optimiser to a scheduler, which is stepped with it.
+
+    Example:
+        >>> model = hsmc.models.StochasticVolatility()
+        >>> pf = hsmc.ParticleFilter(model, 16, proposal=hsmc.proposals.Neural(model))
+        >>> module = hsmc.training.FilterModule(pf, lr=0.01, learn="proposal")
+    """
+
+    def __init__(
+        self,
+        filter: nn.Module,
+        lr: float = 3e-3,
+        *,
+        learn: str = "all",
+        objective: str = "filtering",
+        truncate: int | None = None,
+        optimizer: OptimizerFactory | None = None,
+        scheduler: SchedulerFactory | None = None,
+    ) -> None:
+        super().__init__(lr, optimizer, scheduler)
+        if not isinstance(getattr(filter, "model", None), nn.Module):
+            raise TypeError(
+                f"filter must be a filter, such as ParticleFilter(model, 100): {filter}"
+            )
+        if learn not in ("all", "model", "proposal"):
+            raise ValueError(f'learn={learn!r} is not known. Use "all", "model" or "proposal".')
+        objectives.check(objective, filter)
+        if truncate is not None and not isinstance(filter, Filter):
+            raise ValueError(f"A {type(filter).__name__} cannot be truncated. Use checkpoint=.")
+        self.filter: Any = filter
+        self.learn, self.objective = learn, objective
+        self.truncate = None if truncate is None else arguments.count("truncate", truncate)
+        self.save_hyperparameters(ignore=["filter", "optimizer", "scheduler"])
+        estimator = getattr(getattr(filter, "selection", None), "estimator", None)
+        trains_proposal = learn != "model" and self._parameters_of("proposal")
+        if isinstance(estimator, Marginal) and trains_proposal and objective != "inclusive-kl":
+            raise ValueError(
+                'gradient="marginal" gives a proposal no gradient. Pass objective="inclusive-kl" '
+                'or learn="model".'
+            )
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Run the filter."""
+        return self.filter(*args, **kwargs)
+
+    def validation_step(self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, "val")
+
+    def test_step(self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, "test")
+
+    def predict_step(self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0) -> Any:
+        result = self.filter(**_unpack(batch)[0])
+        return {name: getattr(result, name) for name in ("log_evidence", "mean", "variance", "ess")}
+
+    def _learned(self) -> list[nn.Parameter]:
+        return self._parameters_of(self.learn)
+
+    def _parameters_of(self, part: str) -> list[nn.Parameter]:
+        own = {id(parameter) for parameter in self.filter.model.parameters()}
+        return [
+            parameter
+            for parameter in self.filter.parameters()
+            if parameter.requires_grad
+            and (part == "all" or (id(parameter) in own) == (part == "model"))
+        ]
+
+    def _objective(self, batch: Any) -> Tensor:
+        if self.objective != "inclusive-kl":
+            return self._evaluate(batch, "train")
+        # Apart, since a proposal that rests on the model must not pull the model toward itself.
+        total: Any = None
+        for part in ("proposal", "model"):
+            if self.learn in (part, "all") and self._parameters_of(part):
+                value = self._evaluate(batch, "train", part)
+                total = value if total is None else total + (value - value.detach())
+        return total
+
+    def _evaluate(self, batch: Any, stage: str, part: str | None = None) -> Tensor:
+        """The objective a step. With ``part``, only that part's parameters get its gradient."""
+        given, states = _unpack(batch)
+        if self.objective == "supervised" and states is None and stage == "train":
+            raise ValueError('objective="supervised" needs the true "states" in a dict batch.')
+        runner = objectives.filter_for(self.objective, self.filter)
+        if part == "proposal":
+            runner = objectives.variant(runner, _inclusive=True)
+            runner.selection = objectives.variant(
+                runner.selection, estimator=ESTIMATORS["pathwise"]
+            )
+        eager_gradient = stage == "train" and (part is not None or self.truncate is not None)
+        gradients: Any = None
+        sums, learned = dict[str, Any](), None
+        for result, active, span in self._windows(runner, given):
+            terms = {
+                "bound": result.log_factors.sum(),
+                "ess": (result.ess * active).sum(),
+                "steps": active.sum(),
+            }
+            terms["objective"] = terms["bound"]
+            if self.objective == "supervised" and states is not None:
+                cut = functools.partial(
+                    torch.narrow, dim=active.dim() - 1, start=span[0], length=span[1]
+                )
+                terms["error"] = objectives.squared_error(
+                    result.mean, tree_map(cut, states), active
+                )
+                terms["objective"] = -terms["error"]
+            if eager_gradient:
+                learned = self._parameters_of(part or self.learn)
+                found = torch.autograd.grad(terms["objective"], learned, allow_unused=True)
+                gradients = found if gradients is None else list(map(plus, gradients, found))
+                terms = tree_map(Tensor.detach, terms)
+            sums = {name: plus(sums.get(name), term) for name, term in terms.items()}
+        steps, total = sums.pop("steps"), sums.pop("objective")
+        weight = 1 if stage == "train" else int(steps)
+        self._record(stage, {name: value / steps for name, value in sums.items()}, weight)
+        if learned is not None and gradients is not None:
+            total = with_gradient(total, learned, gradients)
+        return total / steps
+
+    def _windows(
+        self, runner: Any, given: dict[str, Any]
+    ) -> Iterator[tuple[Any, Tensor, tuple[int, int]]]:
+        """Each window's result, its steps ``(*batch, T)`` that are not padding, and its span."""
+        if self.truncate is None and self.objective != "elbo":
+            result = runner(**given)
+            steps = result.ess.shape[-1]
+            active = torch.ones_like(result.ess, dtype=torch.bool)
+            if given.get("lengths") is not None:
+                lengths = torch.as_tensor(given["lengths"], device=active.device)
+                active = active & (torch.arange(steps, device=active.device) < lengths[..., None])
+            yield result, active, (0, steps)
+            return
+        series, state = objectives.prepared(runner, given), FilterState()
+        if self.objective == "elbo":
+            series = objectives.for_elbo(series, self.filter.num_particles)
+        steps = len(series.rows["t"])
+        for start in range(0, steps, self.truncate or steps):
+            span = (start, min(self.truncate or steps, steps - start))
+            rows = tree_map(lambda leaf, span=span: leaf.narrow(0, *span), series.rows)
+            result = objectives.run_window(runner, Series(series.layout, rows), state)
+            active = torch.ones_like(result.ess, dtype=torch.bool)
+            yield result, active if rows["active"] is None else rows["active"].movedim(0, -1), span
+            state = result.state.detach()
+
+
+def _unpack(batch: Any) -> tuple[dict[str, Any], Any]:
+    """The filter's arguments, and the true states if the batch has them."""
+    if isinstance(batch, Mapping):
+        return {name: value for name, value in batch.items() if name != "states"}, batch.get(
+            "states"
+        )
+    if not isinstance(batch, list | tuple):
+        return {"y": batch}, None
+    if len(batch) != 1:
+        raise ValueError(
+            f"A batch of {len(batch)} items is ambiguous. Yield y alone, or a dict such as "
+            '{"y": y, "inputs": inputs, "lengths": lengths}.'
+        )
+    return {"y": batch[0]}, None
