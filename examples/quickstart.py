@@ -1,7 +1,7 @@
 """Filter the Nile's annual flow, check the answer against Kalman, and train a proposal."""
 
-import argparse
 import logging
+import warnings
 
 import lightning
 import torch
@@ -35,7 +35,7 @@ def describe(label, pf, y, runs):
     return estimates.std().item()
 
 
-def main(training_steps=80, runs=1000, compile=True):
+def main(training_steps=100, runs=1000, compile=True):
     torch.manual_seed(0)
     model, y = local_level(), torch.tensor(NILE, dtype=torch.float32)
 
@@ -45,16 +45,15 @@ def main(training_steps=80, runs=1000, compile=True):
 
     pf = hsmc.ParticleFilter(model, num_particles=16, proposal=hsmc.proposals.Neural(model))
     before = describe("16 particles, before training", pf, y, runs)
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    # Short simulated series teach the proposal all it needs, and the real one stays unseen.
+    simulated = DataLoader(model.simulate(10, batch_shape=(6400,))[1], batch_size=64)
     trainer = lightning.Trainer(max_steps=training_steps, accelerator="cpu", barebones=True)
-    trainer.fit(
-        hsmc.training.FilterModule(pf, lr=0.02), DataLoader(y.expand(160, -1), batch_size=16)
-    )
+    trainer.fit(hsmc.training.FilterModule(pf, lr=0.01), simulated)
     after = describe("16 particles, after training ", pf, y, runs)
     return estimate.item(), exact.item(), before, after
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--training-steps", type=int, default=80)
-    main(parser.parse_args().training_steps)
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module="lightning")
+    main()

@@ -38,13 +38,10 @@ def positive(argument: str, value: Any) -> float:
     return float(value)
 
 
-PAIR_LIMIT = 2**28
-
-
-def limit_pairs(method: str, pairs: int, alternative: str) -> None:
-    """Refuse an O(N²) method that would hold more than ``PAIR_LIMIT`` numbers at once."""
-    if pairs > PAIR_LIMIT:
+def limit_pairs(method: str, pairs: int, alternative: str, limit: int = 2**28) -> None:
+    """Refuse an O(N²) method that would handle more than ``limit`` numbers in one step."""
+    if pairs > limit:
         raise ValueError(
             f"{method} compares every pair of particles: {pairs:,} numbers a step here, and the "
-            f"limit is {PAIR_LIMIT:,}. Use fewer particles or series, or {alternative}."
+            f"limit is {limit:,}. Use fewer particles or series, or {alternative}."
         )

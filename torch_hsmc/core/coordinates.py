@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import torch
+from pyro.distributions import ImproperUniform
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
@@ -68,3 +69,16 @@ class Coordinates:
                 state[name] = transform(free)
                 log_jacobian = log_jacobian + transform.log_abs_det_jacobian(free, state[name])
         return whole_of(state), log_jacobian
+
+
+def extent(distribution: Distribution, *, bounds_move: bool) -> Distribution:
+    """A flat distribution over where a part can lie, whatever it is conditioned on.
+
+    If its bounds are tensors and ``bounds_move`` with other values, that is the whole line, or
+    all the counts.
+    """
+    support = support_of(distribution)
+    if bounds_move and any(isinstance(bound, Tensor) for bound in vars(support).values()):
+        support = constraints.nonnegative_integer if support.is_discrete else constraints.real
+    spare = len(distribution.event_shape) - support.event_dim
+    return ImproperUniform(constraints.independent(support, spare), (), distribution.event_shape)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import torch
+from pyro.distributions import Categorical
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution, constraints
@@ -52,6 +53,11 @@ def interior_point(distribution: Distribution, like: Tensor) -> Tensor:
     point: Any
     if support is constraints.real or support is constraints.boolean:
         point = 0
+    elif isinstance(distribution, td.Dirichlet):
+        point = 1 / distribution.event_shape[-1]
+    elif isinstance(distribution, td.OneHotCategorical | td.Multinomial):
+        first = torch.arange(distribution.event_shape[-1], device=like.device) == 0
+        point = first * getattr(distribution, "total_count", 1)
     elif support.event_dim or (lower is None and upper is None):
         point = distribution.sample()
     elif support.is_discrete:
@@ -113,7 +119,9 @@ def _supported_log_prob(distribution: Distribution, value: Tensor) -> Tensor:
     value = torch.where(within, value, interior_point(distribution, value))
     impossible = _has_zero_probability(distribution, value)
     outside = ~inside if impossible is None else ~inside | impossible
-    return torch.where(outside, -math.inf, distribution.log_prob(value))
+    # Pyro's Categorical adds a shortcut for enumeration, which cannot be compiled.
+    scorer: Any = td.Categorical if type(distribution) is Categorical else type(distribution)
+    return torch.where(outside, -math.inf, scorer.log_prob(distribution, value))
 
 
 def _transformed_log_prob(distribution: td.TransformedDistribution, value: Tensor) -> Tensor:

@@ -107,7 +107,8 @@ def complete(law: Law, state: Tree, frame: Frame) -> tuple[Tree, Tensor]:
     ``state`` may leave the memory out. It may have leading dimensions that broadcast against the
     law's: ``(M, 1, *batch, *event)`` against N parents gives a log-density ``(M, N, *batch)``.
     """
-    given, full = parts_of(state), dict[str, Tensor]()
+    given = parts_of(state)
+    full: dict[str, Tensor] = {}
     total = None
     for name, part in parts_of(law).items():
         distribution = resolve(part, full, frame)

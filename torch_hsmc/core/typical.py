@@ -49,7 +49,8 @@ def spread(distribution: Any, like: Tensor) -> Tensor:
 
 def central_state(law: Law, frame: Frame) -> tuple[Tree, dict[str, Distribution]]:
     """The state whose parts are each typical given the earlier ones, and their distributions."""
-    state, distributions = dict[str, Tensor](), dict[str, Distribution]()
+    state: dict[str, Tensor] = {}
+    distributions: dict[str, Distribution] = {}
     like = torch.zeros((), dtype=frame.dtype, device=frame.device)
     for name, part in parts_of(law).items():
         distribution = distributions[name] = resolve(part, state, frame)

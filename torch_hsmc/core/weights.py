@@ -109,3 +109,10 @@ def one_each(source: str, log_density: Tensor, shape: tuple[int, ...]) -> Tensor
             "are drawn has .to_event(1) for a vector and .expand(batch) for a batch of problems."
         )
     return log_density
+
+
+def temper(h: Tensor, log_gain: Tensor) -> Tensor:
+    """h·L, in the dtype of L, with 0·(−inf) = 0 in value and gradient."""
+    dead = log_gain.isneginf()
+    scaled = h.to(log_gain.dtype) * log_gain.masked_fill(dead, 0.0)
+    return scaled.masked_fill(dead & (h > 0), -math.inf)

@@ -16,7 +16,6 @@ from ..core.weights import log_sum, moments, score, uniform_like
 from ..models.layout import Layout
 from ..resampling import Resampler
 from .base import Estimator
-from .marginal import pairs
 
 
 class OptimalTransport(Estimator):
@@ -126,4 +125,4 @@ def _refuse_discrete(name: str, layout: Layout) -> None:
             f'gradient="{name}" blends particles, so the state must be continuous. Use '
             'gradient="stop-gradient" or "soft".'
         )
-    arguments.limit_pairs(f'gradient="{name}"', pairs(layout), 'gradient="stop-gradient"')
+    arguments.limit_pairs(f'gradient="{name}"', layout.pairs, 'gradient="stop-gradient"')

@@ -30,7 +30,7 @@ class Marginal(Pathwise):
                 'memory lacks. Use gradient="stop-gradient".'
             )
         if torch.is_grad_enabled():
-            arguments.limit_pairs('gradient="marginal"', pairs(layout), 'gradient="stop-gradient"')
+            arguments.limit_pairs('gradient="marginal"', layout.pairs, 'gradient="stop-gradient"')
 
     def attach(
         self, previous: Population | None, state: Tree, log_weights: Tensor, step: Any
@@ -45,9 +45,3 @@ class Marginal(Pathwise):
             each = log_density(law, tree_map(lambda leaf: leaf.unsqueeze(1), state), step.frame)
             predictive = log_sum(previous.log_weights + each, 1)
         return state, log_weights.detach() + score(predictive)
-
-
-def pairs(layout: Layout) -> int:
-    """How many numbers it takes to compare every pair of particles."""
-    size = sum(part.event_shape.numel() for part in layout.transition.values())
-    return layout.frame.shape[0] * torch.Size(layout.frame.shape).numel() * size

@@ -2,16 +2,17 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
-from pyro.distributions import ImproperUniform
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
+from ..core.coordinates import extent
 from ..core.data import Covariate
-from ..core.densities import interior_point, support_of
+from ..core.densities import interior_point
 from ..core.laws import (
     WHOLE,
     Frame,
@@ -52,20 +53,19 @@ class Layout(NamedTuple):
         """The parts of the state that the transition sets deterministically."""
         return [name for name, part in self.transition.items() if is_deterministic(part)]
 
+    @property
+    def pairs(self) -> int:
+        """How many numbers it takes to compare every pair of particles."""
+        size = sum(part.event_shape.numel() for part in self.transition.values())
+        return self.frame.shape[0] * math.prod(self.frame.shape) * size
+
     def domain(self) -> dict[str, Distribution]:
         """For each part that is ever random, a flat distribution over where it can lie."""
         domain = {}
         for name, later in self.transition.items():
             part = self.initial[name] if is_deterministic(later) else later
-            if is_deterministic(part):
-                continue
-            support = support_of(part)
-            bounds = [b for b in vars(support).values() if isinstance(b, Tensor)]
-            if part is later and bounds and not support.is_discrete:
-                support = constraints.real  # The bounds may move with the previous state.
-            spare = len(part.event_shape) - support.event_dim
-            support = constraints.independent(support, spare)
-            domain[name] = ImproperUniform(support, (), part.event_shape)
+            if not is_deterministic(part):
+                domain[name] = extent(part, bounds_move=part is later)
         return domain
 
 

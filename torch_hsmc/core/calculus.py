@@ -1,0 +1,53 @@
+"""Derivatives in the state, which work under ``no_grad``, inference mode and compilation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tree import Tree, tree_map
+
+
+def gradient(function: Callable[[Tensor], tuple[Tensor, Tree]], at: Tensor) -> tuple[Tensor, Tree]:
+    """The gradient of the sum of ``function(at)[0]``, and ``function(at)[1]``.
+
+    Particles do not interact, so the sum gives each its own gradient. The results can be
+    differentiated again only if gradients are enabled.
+    """
+
+    def total(point: Tensor) -> tuple[Tensor, Tree]:
+        value, extra = function(point)
+        return value.sum(), extra
+
+    # Autograd is the quicker, but refuses to save data that were made in inference mode.
+    if (
+        torch.compiler.is_compiling()
+        or torch.is_grad_enabled()
+        or torch.is_inference_mode_enabled()
+    ):
+        return torch.func.grad(total, has_aux=True)(at)
+    with torch.enable_grad():
+        point = at.detach().requires_grad_()
+        value, extra = total(point)
+        found = (
+            torch.autograd.grad(value, point, allow_unused=True)[0] if value.requires_grad else None
+        )
+    return torch.zeros_like(at) if found is None else found, tree_map(Tensor.detach, extra)
+
+
+def is_differentiable(function: Callable[[Tensor], Tensor], at: Tensor) -> bool:
+    """Whether autograd can follow ``function``, which NumPy code or a step function prevents."""
+    followed = []
+
+    def watched(point: Tensor) -> tuple[Tensor, Any]:
+        value = function(point)
+        followed.append(value.requires_grad)
+        return value, {}
+
+    try:
+        with torch.no_grad():
+            gradient(watched, at)
+    except (RuntimeError, TypeError):
+        return False
+    return followed[0]
