@@ -48,12 +48,17 @@ def bind_proposal(proposal: Proposal, model: Any, series: Series, state: FilterS
     return Series(layout, {**rows, "features": features})
 
 
+def context(memory: Tree, prior: Law, step: Step) -> Context:
+    """What a proposal's methods are passed."""
+    t, inputs, observed = step.ctx.t, step.ctx.inputs, step.ctx.observed
+    return Context(t, inputs, observed, prior, memory, step.features, step.frame)
+
+
 def consult(
     proposal: Proposal, parents: Tree, memory: Tree, prior: Law, step: Step
 ) -> tuple[Law, Context, Tensor | None]:
     """The proposal's law, its context, and the series ``(*batch)`` in which it may be used."""
-    t, inputs, observed = step.ctx.t, step.ctx.inputs, step.ctx.observed
-    ctx = Context(t, inputs, observed, prior, memory, step.features, step.frame)
+    ctx, observed = context(memory, prior, step), step.ctx.observed
     if parents is None:
         law = proposal.initial(step.y, ctx)
     else:

@@ -83,3 +83,11 @@ class FilterResult:
     def __repr__(self) -> str:
         shown = ("log_evidence", "mean", "variance", "ess", "expectations", "quantiles")
         return describe(self, (*shown, "lagged_mean"))
+
+
+def require_history(result: FilterResult, user: str) -> tuple[History, Series]:
+    """The particles and the data of a run that kept them."""
+    history, series = getattr(result, "history", None), getattr(result, "_series", None)
+    if history is None or series is None:
+        raise ValueError(f"{user} needs every step's particles. Run the filter with history=True.")
+    return history, series

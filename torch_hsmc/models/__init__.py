@@ -1,6 +1,7 @@
 """Ready-made models."""
 
 from .classic import NonlinearGrowth, StochasticVolatility
+from .deep import VRNN, DeepMarkov
 from .linear_gaussian import LinearGaussian
 
-__all__ = ["LinearGaussian", "NonlinearGrowth", "StochasticVolatility"]
+__all__ = ["VRNN", "DeepMarkov", "LinearGaussian", "NonlinearGrowth", "StochasticVolatility"]

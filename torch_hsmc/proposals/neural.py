@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..core import arguments
+from ..core import arguments, recurrence
 from ..core.coordinates import Coordinates
 from ..core.laws import Frame, Law, parts_of, resolve, whole_of
 from ..core.runtime import placement, unvalidated
@@ -16,7 +16,7 @@ from ..core.tree import Tree, leaves
 from ..models.base import StateSpaceModel
 from ..models.context import Context
 from ..models.layout import Layout, discover
-from . import features, recurrence
+from . import features
 from .base import ModelProposal
 from .warped import Chart, Warped, chart
 
@@ -138,7 +138,8 @@ class Neural(ModelProposal):
         log_scale = _LOG_SCALE_LIMIT * (log_scale / _LOG_SCALE_LIMIT).tanh()
         weight = self.mixing[int(later)].weight.to(frame.dtype)
         mixing = _LINEAR_GAIN * weight.tril(-1) + torch.eye(size, device=frame.device)
-        law, start = dict[str, Any](), 0
+        law: dict[str, Any] = {}
+        start = 0
         for name, width in self.sizes.items():
             span, part = slice(start, start + width), parts_of(ctx.prior)[name]
             warp = (shift[..., span], log_scale[..., span], mixing[span, span])

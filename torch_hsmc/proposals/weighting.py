@@ -42,10 +42,12 @@ class Guided:
         usable: Tensor | None,
         method: str,
         fixed: bool = False,
+        given: Tree = None,
     ) -> None:
         """``usable`` ``(*batch)`` is False in the series that must draw from ``prior`` instead.
 
-        ``fixed`` treats every draw of the proposal as if it had no ``rsample``.
+        ``fixed`` treats every draw of the proposal as if it had no ``rsample``. A ``given``
+        state is scored in place of a draw.
         """
         self._fixed = fixed
         self.log_prior: Any = None
@@ -62,24 +64,37 @@ class Guided:
         state: dict[str, Tensor] = {}
         for name, part in own.items():
             target = resolve(part, state, frame)
+            value = None if given is None else parts_of(given)[name]
             if name not in offered or offered[name] is part:
-                state[name] = sample(target, frame)
+                state[name] = sample(target, frame) if value is None else value
                 if not target.has_rsample and torch.is_grad_enabled():
                     self.log_ratio = plus(self.log_ratio, score(log_prob(target, state[name])))
                 continue
             source = f"proposal.{method}" + ("" if name == WHOLE else f"[{name!r}]")
             guide = fit(resolve(offered[name], state, frame), frame, source)
             _check_match(target, guide, source)
-            state[name] = self._draw(target, guide, frame, usable)
+            if value is None:
+                value = self._draw(target, guide, frame, usable)
+            state[name] = self._weigh(value, target, guide, usable, given is not None)
         self.state: Tree = whole_of(state)
 
     def _draw(
         self, target: Distribution, guide: Distribution, frame: Frame, usable: Tensor | None
     ) -> Tensor:
-        pathwise = guide.has_rsample and not self._fixed
-        value = sample(guide, frame) if pathwise else sample(guide, frame).detach()
-        if usable is not None:
-            value = select(usable.unsqueeze(0), value, sample(target, frame))
+        value = sample(guide, frame).detach() if self._fixed else sample(guide, frame)
+        return (
+            value if usable is None else select(usable.unsqueeze(0), value, sample(target, frame))
+        )
+
+    def _weigh(
+        self,
+        value: Tensor,
+        target: Distribution,
+        guide: Distribution,
+        usable: Tensor | None,
+        given: bool,
+    ) -> Tensor:
+        pathwise = given or (guide.has_rsample and not self._fixed)
         log_prior, log_proposal = log_prob(target, value), log_prob(guide, value)
         log_ratio = log_prior - (log_proposal if pathwise else log_proposal.detach())
         if usable is not None:

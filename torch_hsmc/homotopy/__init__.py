@@ -1,0 +1,1 @@
+"""Tempered paths, and the samplers and the filter that follow them."""

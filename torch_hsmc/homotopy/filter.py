@@ -1,0 +1,182 @@
+"""The homotopy particle filter."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core import arguments
+from ..core.coordinates import is_continuous
+from ..core.data import as_tensor
+from ..core.laws import is_deterministic, log_density, parts_of, whole_of
+from ..core.population import Population
+from ..core.runtime import unvalidated
+from ..core.tree import leaves, tree_map
+from ..core.weights import normalise, score
+from ..filters import guidance
+from ..filters.base import Filter
+from ..filters.recording import Wanted
+from ..filters.results import FilterResult, require_history
+from ..filters.state import FilterState
+from ..filters.step import Step, method_name
+from ..models.base import StateSpaceModel, absorbs_observations
+from ..models.series import Series
+from ..proposals.base import Proposal
+from .annealing import Annealer, bound_term
+from .bridge import StepBridge, predictive
+
+_MIXTURE_LIMIT = 2**32
+
+
+class HomotopyFilter(Filter):
+    """At each step, temper from the predictive p(x) = Σ W_i f(x | x_i) to p(x)·g(y | x).
+
+    It pays where one observation rules out nearly all of the prediction, as in many dimensions.
+    It is called like :class:`ParticleFilter`; ``log_factors`` are the log Z_t, and
+    ``diagnostics`` has each step's ``stages`` and ``acceptance``. The gradient of the evidence in
+    the model's parameters is Fisher's; in a learned schedule or a proposal it is that of the
+    annealed bound. Reference: Restrepo and Ramírez (2021), *Homotopy sampling, with an
+    application to particle filters*.
+
+    Args:
+        model: A state-space model with a transition density.
+        num_particles: N, for each series.
+        schedule: As for :class:`HomotopySampler`. ``None`` is adaptive.
+        move: See :mod:`~torch_hsmc.moves`.
+        proposal: Start each path at this proposal, such as the dynamics with a steering drift.
+        widen: Start each path at the Gaussian of the previous posterior, this many times wider.
+        mixture: Evaluate the whole of p(x), at O(N²). By default each particle carries an
+            ancestor, which a Metropolis step refreshes; that has the same marginal, at O(N).
+        resampler: As for :class:`ParticleFilter`.
+        ess_threshold: Between stages, resample below this fraction of N.
+        checkpoint: As for :class:`ParticleFilter`.
+        compile: Compile a stage.
+        validate: As for :class:`ParticleFilter`. An adaptive schedule still reads back once a
+            stage.
+
+    Example:
+        >>> model = hsmc.models.NonlinearGrowth()
+        >>> result = hsmc.HomotopyFilter(model, num_particles=50)(model.simulate(5)[1])
+    """
+
+    _traceable = False
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        *,
+        schedule: Any = None,
+        move: Any = "auto",
+        proposal: Proposal | None = None,
+        widen: float | None = None,
+        mixture: bool = False,
+        resampler: Any = "systematic",
+        ess_threshold: float = 1.0,
+        checkpoint: int | None = None,
+        compile: bool = False,
+        validate: bool = True,
+    ) -> None:
+        super().__init__(
+            model, num_particles, compile=False, validate=validate, checkpoint=checkpoint
+        )
+        if proposal is not None and (mixture or widen is not None):
+            raise ValueError("proposal= starts from each ancestor. Leave out mixture= and widen=.")
+        self.proposal, self.mixture = guidance.require_proposal(proposal), mixture
+        self.widen = None if widen is None else arguments.positive("widen", widen)
+        self.annealer = Annealer(schedule, move, resampler, ess_threshold, compile)
+
+    @property
+    def schedule(self) -> nn.Module:
+        """The schedule."""
+        return self.annealer.schedule
+
+    def log_posterior(self, result: FilterResult, x: Any, t: int) -> Tensor:
+        """The normalised log-density log p(x)·g(y_t | x) / Ẑ_t, ``(K, *batch)``.
+
+        Args:
+            result: A run from the first observation, with ``history=True``.
+            x: Points ``(K, *batch, *event)``, or ``(K, *event)`` for all series alike.
+            t: The step; negative counts from the end.
+        """
+        history, (layout, rows) = require_history(result, "log_posterior")
+        self._require_density(layout, "log_posterior")
+        steps, frame = len(rows["t"]), layout.frame
+        if not -steps <= t < steps or result.state.t != steps:
+            raise ValueError(f"t={t} must index the {steps} steps of a run that began at t = 0.")
+        t %= steps
+        points = {}
+        for name, part in layout.transition.items():
+            value = as_tensor(parts_of(x)[name], "x").to(frame.device)
+            if value.dim() == 1 + len(part.event_shape):
+                value = value.reshape(len(value), *(1,) * len(layout.batch), *part.event_shape)
+            value = value.to(frame.dtype) if value.is_floating_point() else value
+            points[name] = value.expand(len(value), *layout.batch, *part.event_shape)
+        state = whole_of(points)
+        step = Step(self.model, layout, tree_map(lambda leaf: leaf[t], rows))
+        with unvalidated():
+            if t == 0:
+                log_prior = log_density(
+                    step.prior(None), state, frame.resized(len(leaves(state)[0]))
+                )
+            else:
+                parents = tree_map(
+                    lambda leaf: leaf.select(len(frame.shape), t - 1), history.particles
+                )
+                log_prior = predictive(step, parents, history.log_weights[..., t - 1], state)
+            log_joint = log_prior + step.log_likelihood(state)
+        return log_joint.masked_fill(log_prior.isneginf(), -math.inf) - result.log_factors[..., t]
+
+    def _bind(self, series: Series, state: FilterState, wanted: Wanted) -> Series:
+        layout = series.layout
+        random = [part for part in layout.transition.values() if not is_deterministic(part)]
+        if not random:
+            raise ValueError("HomotopyFilter needs a transition density. Use ParticleFilter.")
+        if self.widen is not None and not all(map(is_continuous, random)):
+            raise ValueError("widen= needs a continuous state. Leave it out.")
+        if self.mixture:
+            self._require_density(layout, "mixture=True")
+            arguments.limit_pairs("mixture=True", layout.pairs, "mixture=False", _MIXTURE_LIMIT)
+        if self.proposal is None:
+            return series
+        return guidance.bind_proposal(self.proposal, self.model, series, state)
+
+    def _require_density(self, layout: Any, feature: str) -> None:
+        if layout.memory or absorbs_observations(self.model):
+            raise ValueError(
+                f"{feature} needs the density of the whole state, which has deterministic memory "
+                "here. Use the weighted particles of the default, ancestor form."
+            )
+
+    def _advance(
+        self, population: Population | None, step: Step
+    ) -> tuple[Population, Tensor, Tensor | None]:
+        bridge = StepBridge(step, population, self.proposal, self.widen, self.mixture)
+        tracking = torch.is_grad_enabled()
+        with torch.no_grad():
+            particles = bridge.start(self.annealer.resampler)
+        method = method_name(population)
+        source = "model" if self.proposal is None else f"proposal.{method} or model"
+        step.watch_state(f"the state drawn from {source}.{method}", particles["state"])
+        step.watch_density(f"the log-density from model.{method}", particles["log_base"])
+        step.watch_density("the log-density from model.observation", particles["log_gain"])
+        log_factor = stages = accepted = torch.zeros_like(particles["log_gain"][0])
+        for stage in self.annealer.stages(bridge, particles):
+            moving = stage.h < 1
+            log_factor = log_factor + stage.log_factor
+            stages, accepted = stages + moving, accepted + moving * stage.acceptance
+            if tracking and (stage.next_h.requires_grad or self.proposal is not None):
+                log_start = (
+                    None if self.proposal is None else bridge.log_start(stage.before.particles)
+                )
+                log_factor = log_factor + score(bound_term(stage, log_start))
+        particles, log_weights = stage.after
+        state = particles["state"]
+        if tracking:
+            state, log_joint = bridge.joint(particles)
+            log_weights, fisher = normalise(log_weights + score(log_joint))
+            log_factor = log_factor + score(fisher)
+        step.extras.update(stages=stages, acceptance=accepted / stages)
+        kept = {"state": step.absorb(state), "memory": bridge.remember(particles)}
+        return Population(kept, log_weights), log_factor, particles["ancestors"]

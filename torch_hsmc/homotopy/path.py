@@ -1,0 +1,157 @@
+"""The tempered path from a base of known mass to an unnormalised target."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..core import arguments
+from ..core.coordinates import extent
+from ..core.laws import (
+    Frame,
+    Law,
+    complete,
+    draw,
+    frame_of,
+    is_deterministic,
+    log_density,
+    parts_of,
+    resolve_all,
+)
+from ..core.runtime import Anchored, placement, unvalidated, widest
+from ..core.tree import Tree, leaves
+from ..core.weights import one_each, temper
+
+LogDensity = Callable[[Tree], Tensor]
+
+
+class TemperedPath(Anchored):
+    """The densities θ_h ∝ p·exp(h·L), with L = log q − log p, from a base p to a target q.
+
+    Give exactly one of the two callables. Each maps ``(N, *batch, *event)``, or a dict of such,
+    to ``(N, *batch)``; a module among them is trained and moved with the path. Reference:
+    Restrepo and Ramírez (2021), *Homotopy sampling, with an application to particle filters*.
+
+    Args:
+        base: A distribution, a dict of named ones as for a model's state, or a function or module
+            of no arguments that returns either. Its batch shape is the batch of problems, and its
+            support must hold the target's.
+        log_target: log q.
+        log_likelihood: L itself, so that q is the prior ``base`` times the likelihood.
+        log_base_mass: log Z₀, where p is Z₀ times the density of ``base``.
+        chunk_size: Evaluate this many particles at a time, to bound the memory.
+
+    Example:
+        >>> path = hsmc.TemperedPath(dist.Normal(0.0, 3.0), log_target=lambda x: -(x**4))
+    """
+
+    log_base_mass: Tensor
+
+    def __init__(
+        self,
+        base: Law | Callable[[], Law],
+        *,
+        log_target: LogDensity | None = None,
+        log_likelihood: LogDensity | None = None,
+        log_base_mass: float | Tensor = 0.0,
+        chunk_size: int | None = None,
+    ) -> None:
+        super().__init__()
+        if (log_target is None) == (log_likelihood is None):
+            raise ValueError("Give exactly one of log_target= and log_likelihood=.")
+        if not isinstance(base, Distribution | dict) and not callable(base):
+            raise TypeError(f"base must be a distribution or a dict of them, not {base!r}.")
+        self.base, self.log_target, self.log_likelihood = base, log_target, log_likelihood
+        self.register_buffer("log_base_mass", torch.as_tensor(log_base_mass) + 0.0)
+        self.chunk_size = None if chunk_size is None else arguments.count("chunk_size", chunk_size)
+
+    @classmethod
+    def from_likelihood(
+        cls, likelihood: Law, prior: Law, log_mass: float | Tensor = 0.0, **options: Any
+    ) -> "TemperedPath":
+        """Temper the prior, from a likelihood that is exp(``log_mass``) times a density in x."""
+        log_prior = _LawDensity(prior, likelihood)
+        return cls(likelihood, log_likelihood=log_prior, log_base_mass=log_mass, **options)
+
+    @classmethod
+    def from_importance(
+        cls, density: Law, prior: Law, log_likelihood: LogDensity, **options: Any
+    ) -> "TemperedPath":
+        """Go from any importance ``density``, such as a Laplace fit, to prior × likelihood."""
+        return cls(density, log_target=_LawDensity(prior, density, log_likelihood), **options)
+
+    @staticmethod
+    def from_pyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> "TemperedPath":
+        """Go from the prior to the posterior of a Pyro model, called with these arguments.
+
+        The particles are a dict of its latent sites. The model is written for one draw, with
+        plates or without; it must not branch on a latent value, nor subsample.
+        """
+        from .pyro_path import PyroPath
+
+        return PyroPath(model, args, kwargs)
+
+    def forward(self, x: Tree, h: float | Tensor = 1.0) -> Tensor:
+        """log p(x) + h·L(x), the unnormalised log-density at ``x`` ``(N, *batch, *event)``."""
+        with unvalidated():
+            point = self._evaluate(x, self._frame(1))
+        h = torch.as_tensor(h, device=point["log_gain"].device)
+        return self.log_base_mass + point["log_base"] + temper(h, point["log_gain"])
+
+    @property
+    def _source(self) -> str:
+        return "log_target" if self.log_likelihood is None else "log_likelihood"
+
+    def _law(self) -> Any:
+        return self.base if isinstance(self.base, Distribution | dict) else self.base()  # type: ignore[operator]
+
+    def _frame(self, num_particles: int) -> Frame:
+        own = frame_of(self._law())
+        device, dtype = placement(self)
+        device = own.device if device.type == "cpu" else device
+        return Frame((num_particles, *own.shape[1:]), device, torch.promote_types(dtype, own.dtype))
+
+    def _draw(self, frame: Frame) -> Tree:
+        return draw(self._law(), frame)[0]
+
+    def _domain(self, state: Tree, frame: Frame) -> dict[str, Distribution]:
+        law = self._law()
+        return {
+            name: extent(part, bounds_move=not isinstance(parts_of(law)[name], Distribution))
+            for name, part in resolve_all(law, state, frame).items()
+            if not is_deterministic(part)
+        }
+
+    def _log_base(self, state: Tree, frame: Frame) -> Tensor:
+        return log_density(self._law(), state, frame)
+
+    def _evaluate(self, state: Tree, frame: Frame) -> dict[str, Tree]:
+        """The point at ``state``; its ``log_base`` is normalised."""
+        frame = frame.resized(leaves(state)[0].shape[0])
+        state, log_base = complete(self._law(), state, frame)
+        function: Any = self.log_target if self.log_likelihood is None else self.log_likelihood
+        log_gain = one_each(self._source, function(state), frame.shape).to(frame.dtype)
+        if self.log_likelihood is None:
+            log_gain = log_gain - log_base - self.log_base_mass.to(frame.dtype)
+        log_gain = log_gain.masked_fill(log_base.isneginf(), -math.inf)
+        return {"state": state, "log_base": log_base, "log_gain": log_gain}
+
+
+class _LawDensity(torch.nn.Module):
+    """A prior's log-density, −inf outside its support, plus a log-likelihood."""
+
+    def __init__(self, prior: Law, base: Law, log_likelihood: LogDensity | None = None) -> None:
+        super().__init__()
+        self.prior, self.log_likelihood = prior, log_likelihood
+        self.batch = frame_of(base).shape[1:]
+
+    def forward(self, x: Tree) -> Tensor:
+        frame = Frame((leaves(x)[0].shape[0], *self.batch), *widest(leaves(x)))
+        log_prior = log_density(self.prior, x, frame)
+        if self.log_likelihood is None:
+            return log_prior
+        log_joint = log_prior + one_each("log_likelihood", self.log_likelihood(x), frame.shape)
+        return log_joint.masked_fill(log_prior.isneginf(), -math.inf)

@@ -1,0 +1,12 @@
+"""MCMC moves, for ``move=``. They work in unconstrained space, and tune themselves.
+
+``move=`` also takes a name (``"auto"``, ``"random-walk"``, ``"mala"``, ``"hmc"``,
+``"independent"``, ``"discrete"``), a list to apply in turn, or your own
+``kernel(state, log_density) -> state``, which must keep the density that it is given.
+"""
+
+from .auto import Auto
+from .hamiltonian import HMC, MALA, Unadjusted
+from .metropolis import Discrete, Independent, RandomWalk
+
+__all__ = ["HMC", "MALA", "Auto", "Discrete", "Independent", "RandomWalk", "Unadjusted"]

@@ -1,0 +1,54 @@
+"""The default move, and what ``move=`` accepts."""
+
+from typing import Any
+
+from ..core import arguments
+from .base import Custom, Cycle, Move
+from .hamiltonian import HMC, MALA
+from .metropolis import Discrete, Independent, RandomWalk, discrete_parts
+from .walk import Walk
+
+
+class Auto(Move):
+    """A fitted independence step, then HMC, or a random walk if there is no gradient.
+
+    Discrete parts get :class:`Discrete` jumps. Under an adaptive schedule, while the fitted
+    Gaussian is accepted more than 70% of the time, a second such step replaces the costlier one.
+
+    Args:
+        steps: Rounds at each stage. Raise it if the standard error stays large.
+    """
+
+    def __init__(self, steps: int = 1) -> None:
+        super().__init__(steps)
+        self.fitted, self.discrete = Independent(1), Discrete(24)
+        self.hamiltonian, self.blind = HMC(), RandomWalk()
+
+    def forward(self, walk: Walk, easy: bool = False) -> None:
+        local = self.hamiltonian if walk.target.differentiable else self.blind
+        for _ in range(self.steps):
+            if discrete_parts(walk):
+                self.discrete(walk)
+            if walk.coordinates.size:
+                self.fitted(walk)
+                (self.fitted if easy else local)(walk)
+
+
+_NAMED = {
+    "auto": Auto,
+    "random-walk": RandomWalk,
+    "mala": MALA,
+    "hmc": HMC,
+    "independent": Independent,
+    "discrete": Discrete,
+}
+
+
+def as_move(choice: Any) -> Move:
+    """The module that ``move=`` stands for: a name, a move, a kernel, or a list of them."""
+    if isinstance(choice, Move):
+        return choice
+    if isinstance(choice, list | tuple):
+        return Cycle([as_move(each) for each in choice])
+    chosen = arguments.choose("move", choice, _NAMED)
+    return chosen() if isinstance(choice, str) else Custom(chosen)

@@ -1,0 +1,103 @@
+"""Moves that follow the gradient of the tempered density."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..core import arguments
+from ..core.laws import plus
+from ..core.tree import Tree
+from ..schedules import interpolate
+from .base import Move, Tuned, require_continuous
+from .metric import Metric
+from .walk import Walk
+
+
+class HMC(Tuned):
+    """Hamiltonian Monte Carlo with the cloud's covariance, tuned toward 75% acceptance.
+
+    Reference: Neal (2011), *MCMC using Hamiltonian dynamics*.
+
+    Args:
+        steps: Trajectories at each stage.
+        leapfrogs: Gradients in each. By default 1 + 1.5·D^¼, which is enough to cross a Gaussian.
+        step_size: A fixed step in unconstrained space; see :class:`RandomWalk`.
+    """
+
+    def __init__(
+        self, steps: int = 1, leapfrogs: int | None = None, step_size: float | None = None
+    ) -> None:
+        super().__init__(steps, step_size)
+        self.leapfrogs = None if leapfrogs is None else arguments.count("leapfrogs", leapfrogs)
+
+    def _step(self, walk: Walk) -> None:
+        require_continuous(self, walk)
+        size = walk.coordinates.size
+        leapfrogs = self.leapfrogs or round(1 + 1.5 * size**0.25)
+        usual = 1.2 / size ** (1 / 6 if leapfrogs == 1 else 1 / 4)
+        # Past a quarter turn, a trajectory in a Gaussian comes back toward its first energy.
+        longest = 1.8 / leapfrogs
+        usual = min(usual, longest)
+        sizes = self._sizes(walk, "gradient", usual)
+        point, force, log_reverse = trajectory(
+            walk, walk.metric(self.step_size is None), sizes, leapfrogs
+        )
+        rate = walk.consider(point, log_reverse, force)
+        wanted = 0.62 if leapfrogs == 1 else 0.75
+        self._tune(walk, "gradient", rate - wanted, most=math.log(longest / usual))
+
+
+class MALA(HMC):
+    """Metropolis-adjusted Langevin steps: :class:`HMC` with one leapfrog."""
+
+    def __init__(self, steps: int = 3, step_size: float | None = None) -> None:
+        super().__init__(steps, 1, step_size)
+
+
+class Unadjusted(Move):
+    """Langevin or Hamiltonian steps that are always taken, and corrected in the weights.
+
+    The backward kernel is the same step, so a particle gains the weight that a Metropolis step
+    would have accepted it with, and Ẑ stays unbiased. Nothing is accepted or rejected, so the
+    step sizes have a gradient, and :class:`~torch_hsmc.training.ScheduleModule` trains them.
+    Reference: Thin et al. (2021), *Monte Carlo variational auto-encoders*.
+
+    Args:
+        step_size: The first value of the step, in unconstrained space. It is learned as a curve
+            over the stages.
+        steps: Trajectories at each stage.
+        leapfrogs: Gradients in each; 1 is a Langevin step.
+    """
+
+    def __init__(self, step_size: float, steps: int = 1, leapfrogs: int = 1) -> None:
+        super().__init__(steps)
+        self.leapfrogs = arguments.count("leapfrogs", leapfrogs)
+        log_size = math.log(arguments.positive("step_size", step_size))
+        self.log_step_sizes = nn.Parameter(torch.full((8,), log_size))
+
+    def _step(self, walk: Walk) -> None:
+        require_continuous(self, walk)
+        positions = walk.progress * (len(self.log_step_sizes) - 1)
+        sizes = interpolate(self.log_step_sizes, positions).exp().to(walk.log_weights.dtype)
+        point, force, log_reverse = trajectory(
+            walk, Metric(None), sizes.unsqueeze(-1), self.leapfrogs
+        )
+        log_ratio = walk.log_density(point) - walk.log_density(walk.point) + log_reverse
+        log_ratio = log_ratio.nan_to_num(-math.inf, -math.inf, -math.inf)
+        walk.log_correction = plus(walk.log_correction, log_ratio)
+        walk.jump(point, force)
+
+
+def trajectory(
+    walk: Walk, metric: Metric, sizes: Tensor | float, leapfrogs: int
+) -> tuple[dict[str, Tree], Tensor, Tensor]:
+    """Leapfrog from a fresh momentum: the end point, its force, and the loss of kinetic energy."""
+    free, force = walk.point["free"], walk.force()
+    start = torch.randn_like(free)
+    momentum = start + sizes / 2 * metric.pull(force)
+    for index in range(leapfrogs):
+        free = free + sizes * metric.colour(momentum)
+        point, force = walk.with_force(free)
+        momentum = momentum + (sizes / 2 if index == leapfrogs - 1 else sizes) * metric.pull(force)
+    return point, force, (start.square() - momentum.square()).sum(-1) / 2
