@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import gradients, models, proposals, resampling
+from . import gradients, models, multilevel, proposals, resampling
 from .core.faults import InferenceWarning, NumericalError
 from .core.population import Population
 from .filters.particle import ParticleFilter
@@ -13,6 +13,7 @@ from .filters.state import FilterState
 from .importance import importance_sample
 from .models.base import StateSpaceModel
 from .models.context import Context
+from .multilevel import DiffusionModel, MultilevelFilter
 
 if TYPE_CHECKING:
     from . import training
@@ -21,9 +22,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Context",
+    "DiffusionModel",
     "FilterResult",
     "FilterState",
     "InferenceWarning",
+    "MultilevelFilter",
     "NumericalError",
     "ParticleFilter",
     "Population",
@@ -31,6 +34,7 @@ __all__ = [
     "gradients",
     "importance_sample",
     "models",
+    "multilevel",
     "proposals",
     "resampling",
     "training",

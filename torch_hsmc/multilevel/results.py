@@ -1,0 +1,168 @@
+"""What the multilevel filter returns, and its state between two observations."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.printing import describe
+from ..core.tree import Tree
+from ..filters.state import FilterState
+
+FORMAT = "multilevel 1"
+
+
+class Telescope(NamedTuple):
+    """An estimate as a sum over levels. Both fields are ``(L + 1, *batch, T, ...)``.
+
+    Attributes:
+        increments: The coarsest level's estimate, then each level's fine less coarse.
+        variances: The estimated variance of each increment.
+    """
+
+    increments: Tensor
+    variances: Tensor
+
+    @property
+    def value(self) -> Tensor:
+        """The sum of the increments."""
+        return self.increments.sum(0)
+
+    @property
+    def standard_error(self) -> Tensor:
+        """The Monte Carlo error of ``value``. It leaves out the bias of the finest level."""
+        return self.variances.sum(0).sqrt()
+
+
+class SignedLog(NamedTuple):
+    """The number ``sign · exp(log_abs)``, which may be negative or too small for a float."""
+
+    sign: Tensor
+    log_abs: Tensor
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class MultilevelState:
+    """All that a multilevel filter knows after ``t`` observations. Stepping never changes it.
+
+    Attributes:
+        time: The time of the last observation, 0-dimensional or ``(*batch)``.
+    """
+
+    time: Tensor | None = None
+    _levels: tuple[FilterState, ...] = ()
+
+    @property
+    def t(self) -> int:
+        """The number of observations so far."""
+        return self._levels[0].t if self._levels else 0
+
+    @property
+    def mean(self) -> Tensor:
+        """The telescoped mean of the state, ``(*batch, *event)``."""
+        return differences([level.mean for level in self._started()]).sum(0)
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """The log of Ẑ₀·Π(Ẑ_fine / Ẑ_coarse), which is positive but biased, ``(*batch)``."""
+        return log_product(self._log_evidences()).to(self._levels[0].log_weights.dtype)
+
+    @property
+    def unbiased_evidence(self) -> SignedLog:
+        """Ẑ₀ + Σ(Ẑ_fine − Ẑ_coarse), which is unbiased but may be negative, ``(*batch)``."""
+        logs = self._log_evidences()
+        peak = torch.cat(logs).detach().amax(0).nan_to_num(neginf=0.0)
+        total = differences([(members - peak).exp() for members in logs]).sum(0)
+        log_abs = torch.where(total == 0, 1.0, total.abs()).log() + peak
+        dtype = self._levels[0].log_weights.dtype
+        return SignedLog(
+            total.sign().to(dtype), log_abs.masked_fill(total == 0, -math.inf).to(dtype)
+        )
+
+    def detach(self) -> "MultilevelState":
+        """The same state with no gradient history, for truncated backpropagation."""
+        return MultilevelState(self.time, tuple(level.detach() for level in self._levels))
+
+    def to(self, device: torch.device | str) -> "MultilevelState":
+        """The same state on another device."""
+        time = None if self.time is None else self.time.to(device)
+        return MultilevelState(time, tuple(level.to(device) for level in self._levels))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain tensors for ``torch.save``, which load with ``weights_only=True``."""
+        levels = [level.state_dict() for level in self._levels]
+        return {"format": FORMAT, "time": self.time, "levels": levels}
+
+    @classmethod
+    def from_state_dict(cls, stored: dict[str, Any]) -> "MultilevelState":
+        """The state that :meth:`state_dict` stored."""
+        if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+            raise ValueError(
+                f"This is not a state of format {FORMAT!r}. Pass what MultilevelState.state_dict() "
+                "returned."
+            )
+        return cls(stored["time"], tuple(map(FilterState.from_state_dict, stored["levels"])))
+
+    def _started(self) -> tuple[FilterState, ...]:
+        if not self._levels:
+            raise ValueError("This state has seen no observation. Call step(state, y, time) first.")
+        return self._levels
+
+    def _log_evidences(self) -> list[Tensor]:
+        """Each level's running totals, before they are rounded: their differences are small."""
+        return [level._carry["log_evidence"] for level in self._started()]
+
+    def __repr__(self) -> str:
+        return describe(self, ("t", "time", "log_evidence", "mean") if self._levels else ("t",))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class MultilevelResult:
+    """The estimates of one run. Past the end of a short series they keep their last value.
+
+    Attributes:
+        log_evidence: The log of Ẑ₀·Π(Ẑ_fine / Ẑ_coarse), ``(*batch)``.
+        log_factors: Its terms for each observation, ``(*batch, T)``; 0 past the end.
+        unbiased_evidence: Ẑ₀ + Σ(Ẑ_fine − Ẑ_coarse), as a ``sign`` and a ``log_abs``.
+        mean: E[X(times[t]) | y_{≤t}], ``(*batch, T, *event)``.
+        variance: The telescoped variance of each component, at least 0, shaped like ``mean``.
+        standard_error: The Monte Carlo error of ``mean``, without the finest level's bias.
+        increments: The terms that sum to ``mean``, ``(L + 1, *batch, T, *event)``.
+        increment_variances: The estimated variance of each, shaped like ``increments``.
+        costs: Each level's substeps for one interval of one series, over all its particles.
+        ess: The coarsest level's effective sample size, ``(*batch, T)``.
+        expectations: The telescoped mean of each requested function, by name.
+        telescopes: Their ``increments``, ``variances`` and ``standard_error``, by name.
+        state: The filter after the last step, to continue from.
+    """
+
+    log_evidence: Tensor
+    log_factors: Tensor
+    unbiased_evidence: SignedLog
+    mean: Tensor
+    variance: Tensor
+    standard_error: Tensor
+    increments: Tensor
+    increment_variances: Tensor
+    costs: tuple[int, ...]
+    ess: Tensor
+    expectations: dict[str, Tree] | None
+    telescopes: dict[str, Any] | None
+    state: MultilevelState
+
+    def __repr__(self) -> str:
+        return describe(self, ("log_evidence", "mean", "standard_error", "expectations", "costs"))
+
+
+def differences(levels: Sequence[Tensor]) -> Tensor:
+    """``(L + 1, ...)``: from each level's ``(members, ...)``, the fine less any coarse."""
+    return torch.stack([pair[0] if len(pair) == 1 else pair[0] - pair[1] for pair in levels])
+
+
+def log_product(levels: Sequence[Tensor]) -> Tensor:
+    """The sum of :func:`differences` of logs; −inf, never NaN or +inf, if any member is −inf."""
+    extinct = torch.cat(list(levels)).isneginf().any(0)
+    return differences(levels).sum(0).masked_fill(extinct, -math.inf)
