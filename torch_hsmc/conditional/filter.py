@@ -1,0 +1,85 @@
+"""The Rao–Blackwellised particle filter."""
+
+import dataclasses
+from typing import Any
+
+from torch import Tensor
+
+from ..core import weights
+from ..core.tree import Tree
+from ..filters.base import Filter
+from ..filters.particle import ParticleFilter
+from ..filters.results import FilterResult
+from ..proposals.base import ModelProposal, Proposal
+from .marginal import Marginalised
+from .model import COVARIANCE, LINEAR, MEAN, ConditionallyLinearGaussian, latent_parts
+
+
+class KalmanMixture(Filter):
+    """A filter whose particles are Kalman filters, and which reports on their mixture."""
+
+    def _moments(self, w: Tensor, state: Tree) -> tuple[Tree, Tree]:
+        mean, variance = weights.moments(w, {**latent_parts(state), LINEAR: state[MEAN]})
+        within = weights.average(w, state[COVARIANCE].diagonal(dim1=-2, dim2=-1))
+        return mean, {**variance, LINEAR: variance[LINEAR] + within}
+
+    def _run(self, *arguments: Any, **options: Any) -> FilterResult:
+        result = super()._run(*arguments, **options)
+        # Quantiles and lagged means of the Kalman means would pass for those of z, and are not.
+        found = {name: getattr(result, name) for name in ("quantiles", "lagged_mean")}
+        kept: Any = {name: latent_parts(tree) for name, tree in found.items() if tree is not None}
+        return dataclasses.replace(result, **kept)
+
+
+class RaoBlackwellisedFilter(KalmanMixture, ParticleFilter):
+    """Sample the latent process, and keep a Kalman filter of the linear part in each particle.
+
+    A particle gains the weight N(y_t; C·m + d, C·P·Cᵀ + R), where m and P are its predicted mean
+    and covariance. Ẑ is unbiased. Reference: Doucet, de Freitas, Murphy and Russell (2000),
+    *Rao-Blackwellised particle filtering for dynamic Bayesian networks*.
+
+    ``result.mean`` and ``result.variance`` have the model's parts, and the variance of
+    ``"linear"`` includes the Kalman covariance. A particle has ``"kalman_mean"``
+    ``(N, *batch, *blocks, D)`` and ``"kalman_covariance"`` in place of ``"linear"``. Quantiles and
+    lagged means are given for the latent process alone.
+
+    Args:
+        model: A :class:`ConditionallyLinearGaussian`.
+        num_particles: N, for each series.
+        proposal: Draws the latent parts, as a dict such as ``{"latent": distribution}``. By
+            default they come from the model's own law.
+
+    The other arguments are those of :class:`~torch_hsmc.ParticleFilter`.
+    """
+
+    def __init__(
+        self,
+        model: ConditionallyLinearGaussian,
+        num_particles: int,
+        *,
+        proposal: Proposal | None = None,
+        resampler: Any = "systematic",
+        ess_threshold: float = 0.5,
+        criterion: Any = "ess",
+        gradient: Any = "pathwise",
+        checkpoint: int | None = None,
+        compile: bool = False,
+        validate: bool = True,
+    ) -> None:
+        if isinstance(proposal, ModelProposal):
+            raise ValueError(
+                f"{type(proposal).__name__} was built for the model's whole state, but this filter "
+                "draws only the latent process. Write a Proposal for that, or use ParticleFilter."
+            )
+        super().__init__(
+            Marginalised(model),
+            num_particles,
+            proposal=proposal,
+            resampler=resampler,
+            ess_threshold=ess_threshold,
+            criterion=criterion,
+            gradient=gradient,
+            checkpoint=checkpoint,
+            compile=compile,
+            validate=validate,
+        )
