@@ -1,0 +1,85 @@
+"""A prior over parameters, in unconstrained coordinates."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..core.coordinates import Coordinates, is_continuous
+from ..core.data import as_tensor
+from ..core.laws import WHOLE, Frame, draw, log_density, parts_of, whole_of
+from ..core.runtime import place
+from ..core.tree import Tree, leaves
+
+
+def require_prior(prior: Any) -> dict[str, Distribution]:
+    """The parts of ``prior``, if each is one continuous distribution."""
+    parts = dict(prior) if isinstance(prior, Mapping) else {WHOLE: prior}
+    if not parts:
+        raise ValueError("prior is empty. Give a distribution for at least one parameter.")
+    for name, part in parts.items():
+        label = _label("prior", name)
+        if not isinstance(part, Distribution):
+            raise TypeError(f"{label} must be a Pyro or torch distribution, not {part!r}.")
+        if not is_continuous(part):
+            raise ValueError(
+                f"{label} must be continuous, and a {type(part).__name__} is not. Fix that "
+                "parameter in build, and compare its values by their evidence."
+            )
+        if part.batch_shape:
+            raise ValueError(
+                f"{label} has batch shape {tuple(part.batch_shape)}. For one parameter of that "
+                f"shape, add .to_event({len(part.batch_shape)})."
+            )
+    return parts
+
+
+class Prior:
+    """The law of points ``(M, D)`` of real space, each of which stands for one value of θ."""
+
+    def __init__(
+        self, parts: dict[str, Distribution], device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self.parts = {name: place(part, device, dtype) for name, part in parts.items()}
+        self.frame = Frame((1,), device, dtype)
+        self.coordinates = Coordinates(self.parts)
+
+    def sample(self, count: int) -> Tensor:
+        """``count`` independent points."""
+        return self.coordinates.to_vector(draw(self.parts, self.frame.resized(count))[0])
+
+    def values(self, points: Tensor) -> Tree:
+        """θ ``(..., *event)`` at ``points`` ``(..., D)``, in the structure of the prior."""
+        return self.coordinates.from_vector(points)[0]
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        """log p(θ) + log |∂θ/∂point| ``(M,)``; −inf where θ overflows or rounds onto a bound."""
+        theta, log_jacobian = self.coordinates.from_vector(points)
+        total = log_density(self.parts, theta, self.frame.resized(len(points))) + log_jacobian
+        sound = total.isfinite() & self.coordinates.to_vector(theta).isfinite().all(-1)
+        for leaf in leaves(theta):
+            sound = sound & leaf.reshape(len(points), -1).isfinite().all(-1)
+        return total.masked_fill(~sound, -math.inf)
+
+    def locate(self, initial: Any, count: int) -> Tensor:
+        """The points of a user's values of θ, each ``(*event)`` or ``(count, *event)``."""
+        given, theta = parts_of(initial), {}
+        if set(given) != set(self.parts):
+            form = "one value" if WHOLE in self.parts else f"a dict of {list(self.parts)}"
+            raise ValueError(f"initial must be {form}, like the prior, not {initial!r}.")
+        for name, part in self.parts.items():
+            value, event = as_tensor(given[name], "initial"), tuple(part.event_shape)
+            if value.shape not in (event, (count, *event)):
+                raise ValueError(
+                    f"{_label('initial', name)} has shape {tuple(value.shape)}, but must be "
+                    f"{event}, or {(count, *event)} for one value a chain."
+                )
+            theta[name] = value.to(self.frame.device, self.frame.dtype).expand((count, *event))
+        return self.coordinates.to_vector(whole_of(theta))
+
+
+def _label(argument: str, name: str) -> str:
+    return argument if name == WHOLE else f"{argument}[{name!r}]"
