@@ -1,12 +1,33 @@
 """Derivatives in the state, which work under ``no_grad``, inference mode and compilation."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .tree import Tree, tree_map
+
+
+@contextlib.contextmanager
+def _unhooked() -> Iterator[None]:
+    """Set aside the hooks of activation checkpointing.
+
+    ``torch.func`` refuses them, and autograd would replay the whole segment for each gradient.
+    """
+    aside = []
+    while not torch.compiler.is_compiling():
+        hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
+        if hooks is None:
+            break
+        aside.append(hooks)
+        torch._C._autograd._pop_saved_tensors_default_hooks()
+    try:
+        yield
+    finally:
+        for hooks in aside[::-1]:
+            torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
 
 
 def gradient(function: Callable[[Tensor], tuple[Tensor, Tree]], at: Tensor) -> tuple[Tensor, Tree]:
@@ -26,8 +47,9 @@ def gradient(function: Callable[[Tensor], tuple[Tensor, Tree]], at: Tensor) -> t
         or torch.is_grad_enabled()
         or torch.is_inference_mode_enabled()
     ):
-        return torch.func.grad(total, has_aux=True)(at)
-    with torch.enable_grad():
+        with _unhooked():
+            return torch.func.grad(total, has_aux=True)(at)
+    with torch.enable_grad(), _unhooked():
         point = at.detach().requires_grad_()
         value, extra = total(point)
         found = (
@@ -51,3 +73,12 @@ def is_differentiable(function: Callable[[Tensor], Tensor], at: Tensor) -> bool:
     except (RuntimeError, TypeError):
         return False
     return followed[0]
+
+
+def jacobian(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[Tensor, Tensor]:
+    """``function(at)`` ``(..., E)``, and each particle's own Jacobian ``(..., E, D)``."""
+    with _unhooked():
+        value, pull_back = torch.func.vjp(function, at)[:2]
+    basis = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
+    rows = torch.func.vmap(lambda unit: pull_back(unit.expand(value.shape))[0])(basis)
+    return value, rows.movedim(0, -2)

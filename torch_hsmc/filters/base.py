@@ -38,6 +38,9 @@ class Filter(nn.Module):
     _traceable = True
     """Whether ``_advance`` is a pure function of tensors, which can be compiled whole."""
 
+    _lineage = True
+    """Whether each particle descends from the recorded state of its ancestor, as it was."""
+
     def __init__(
         self,
         model: StateSpaceModel,
@@ -84,6 +87,11 @@ class Filter(nn.Module):
         state = self.start() if state is None else state
         if lag is not None and state.t:
             raise ValueError("lag= needs the whole series in one call. Leave out state=.")
+        if lag is not None and not self._lineage:
+            raise ValueError(
+                "lag= follows each particle's parents, and this filter moves or blends them. Use "
+                "history=True and smooth()."
+            )
         if expectations is not None and not isinstance(expectations, Mapping):
             raise TypeError('expectations must name its functions: {"square": torch.square}.')
         with unvalidated():
@@ -195,7 +203,7 @@ class Filter(nn.Module):
             self._report(blocks, state.t)
             raise
         self._report(blocks, state.t)
-        return _assemble(blocks, carry, series, state.t + steps, wanted)
+        return _assemble(blocks, carry, series, state.t + steps, wanted, self._lineage)
 
     def _tracks(self, carry: Tree, rows: Tree) -> bool:
         """Whether a gradient may be asked of this run."""
@@ -237,7 +245,7 @@ def _refuse_ended(ended: Tensor | None, active: Tensor | None, validate: bool) -
 
 
 def _assemble(
-    blocks: list[Tree], carry: Tree, series: Series, t: int, wanted: Wanted
+    blocks: list[Tree], carry: Tree, series: Series, t: int, wanted: Wanted, lineage: bool
 ) -> FilterResult:
     layout: Layout = series.layout
     axis, active = len(layout.batch), series.rows["active"]
@@ -269,4 +277,5 @@ def _assemble(
         history=History(**timed(joined["history"], 1)) if wanted.history else None,
         diagnostics=timed(joined["diagnostics"]),
         _series=series if wanted.history else None,
+        _lineage=lineage,
     )

@@ -5,17 +5,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.laws import draw, plus
+from ..core import arguments
+from ..core.laws import Law, complete, draw, plus
 from ..core.population import Population
-from ..core.tree import Tree
-from ..core.weights import normalise, uniform_like
+from ..core.tree import Tree, tree_map
+from ..core.weights import normalise, score, uniform_like
+from ..gradients import Kernel, Marginal, OptimalTransport, Pathwise, as_estimator
 from ..models.base import StateSpaceModel, absorbs_observations
 from ..models.series import Series
+from ..moves.base import Move
 from ..proposals.base import Proposal
 from ..proposals.weighting import Guided
 from . import guidance
 from .base import Filter
+from .lookahead import LOOKAHEADS, look_ahead
 from .recording import Wanted
+from .rejuvenation import as_rejuvenation, bind_move, rejuvenate
 from .selection import Selection
 from .state import FilterState
 from .step import Step, method_name
@@ -42,6 +47,11 @@ class ParticleFilter(Filter):
         gradient: ``"pathwise"``, ``"stop-gradient"``, ``"marginal"``, ``"soft"``,
             ``"optimal-transport"``, ``"kernel"``, ``"discounted"``, or an object; see
             :mod:`torch_hsmc.gradients`.
+        lookahead: The auxiliary filter: resample by W·η, and divide η out again. ``"centre"``
+            suits any model. ``"predictive"`` is exact for a linear Gaussian observation, and with
+            ``proposals.Optimal`` gives full adaptation. Or your own ``log_eta(x, y, ctx)``.
+        move: What follows each resampling; see :mod:`torch_hsmc.moves`. An MCMC move has no
+            pathwise derivative, so with one ``"pathwise"`` means ``"stop-gradient"``.
         checkpoint: Keep one cloud for this many steps and recompute the rest in ``backward``.
         compile: Compile the time loop, or the step when a gradient is needed.
         validate: Check the data, and report NaN and extinct series. Without it nothing is read
@@ -67,6 +77,8 @@ class ParticleFilter(Filter):
         ess_threshold: float = 0.5,
         criterion: Any = "ess",
         gradient: Any = "pathwise",
+        lookahead: Any = None,
+        move: Any = None,
         checkpoint: int | None = None,
         compile: bool = False,
         validate: bool = True,
@@ -75,23 +87,53 @@ class ParticleFilter(Filter):
             model, num_particles, compile=compile, validate=validate, checkpoint=checkpoint
         )
         self.proposal = guidance.require_proposal(proposal)
+        self.lookahead = lookahead and arguments.choose("lookahead", lookahead, LOOKAHEADS)
+        self.move = as_rejuvenation(move)
+        self._looks_back = isinstance(self.move, Move)
+        if self._looks_back and type(as_estimator(gradient)) is Pathwise:
+            gradient = "stop-gradient"
         self.selection = Selection(resampler, ess_threshold, criterion, gradient)
+        blends = isinstance(self.selection.estimator, Kernel | OptimalTransport)
+        self._lineage = move is None and not blends
+        if (lookahead or move is not None) and ess_threshold == 0:
+            raise ValueError("lookahead= and move= act at resampling. Raise ess_threshold above 0.")
+        if ((lookahead or move is not None) and blends) or (
+            move is not None and isinstance(self.selection.estimator, Marginal)
+        ):
+            raise ValueError(
+                f"gradient={gradient!r} does not go with lookahead= or move=, which follow single "
+                'ancestors. Use gradient="stop-gradient".'
+            )
 
     def _bind(self, series: Series, state: FilterState, wanted: Wanted) -> Series:
         self.selection.estimator.check(series.layout, absorbs_observations(self.model))
+        if self.move is not None:
+            series = bind_move(self.move, self.model, series)
         if self.proposal is None:
             return series
         return guidance.bind_proposal(self.proposal, self.model, series, state)
 
+    def _select(self, population: Population | None, step: Step) -> tuple[Population, Any]:
+        """The parents of this step's particles, and their ancestors."""
+        if population is None:
+            nobody = {"state": None, "memory": None}
+            return Population(nobody, uniform_like(step.frame.zeros())), None
+        log_eta = look_ahead(self.lookahead, population, step) if self.lookahead else None
+        parents, ancestors, due = self.selection.apply_to(population, step, log_eta)
+        if self.move is not None:
+            parents = rejuvenate(self.move, parents, due, step)
+        return parents, ancestors
+
     def _advance(
         self, population: Population | None, step: Step
     ) -> tuple[Population, Tensor, Tensor | None]:
-        if population is None:
-            parents = Population({"state": None, "memory": None}, uniform_like(step.frame.zeros()))
-            ancestors = None
-        else:
-            parents, ancestors, _ = self.selection.apply_to(population, step)
-        state, memory, log_ratio, guided = self._propose(parents.particles, step)
+        parents, ancestors = self._select(population, step)
+        prior = step.prior(parents.particles["state"])
+        state, memory, log_ratio, guided = self._propose(parents.particles, prior, step)
+        if self._looks_back and torch.is_grad_enabled():
+            # A move will replace this draw, so the gradient must ride on the weight instead.
+            state, log_prior = complete(prior, tree_map(Tensor.detach, state), step.frame)
+            log_ratio = plus(tree_map(Tensor.detach, log_ratio), score(log_prior))
         log_weights = plus(parents.log_weights, log_ratio)
         state, log_weights = self.selection.estimator.attach(population, state, log_weights, step)
         log_likelihood = step.log_likelihood(state)
@@ -101,6 +143,10 @@ class ParticleFilter(Filter):
         if guided is not None and torch.is_grad_enabled():
             log_factor = self._credit(log_factor, log_terms, guided.log_fixed)
         particles = {"state": step.absorb(state), "memory": memory}
+        if self._looks_back:
+            particles["parent"] = (
+                particles["state"] if population is None else parents.particles["state"]
+            )
         return Population(particles, log_weights), log_factor, ancestors
 
     def _credit(self, log_factor: Tensor, log_terms: Tensor, log_fixed: Tensor | None) -> Tensor:
@@ -110,9 +156,11 @@ class ParticleFilter(Filter):
         term = guidance.inclusive_term if self._inclusive else guidance.discrete_term
         return log_factor + term(log_terms, log_fixed)
 
-    def _propose(self, parents: Tree, step: Step) -> tuple[Tree, Tree, Any, Guided | None]:
+    def _propose(
+        self, parents: Tree, prior: Law, step: Step
+    ) -> tuple[Tree, Tree, Any, Guided | None]:
         """New states, the proposal's memory, log f − log r, and the details of a guided draw."""
-        method, prior = method_name(parents["state"]), step.prior(parents["state"])
+        method = method_name(parents["state"])
         if self.proposal is None:
             state, score_term = draw(prior, step.frame)
             step.watch_state(f"the state drawn from model.{method}", state)
@@ -120,7 +168,7 @@ class ParticleFilter(Filter):
         law, ctx, usable = guidance.consult(
             self.proposal, parents["state"], parents["memory"], prior, step
         )
-        guided = Guided(prior, law, step.frame, usable, method, fixed=self._inclusive)
+        guided = Guided(prior, law, step.frame, usable, method, self._inclusive or self._looks_back)
         source = f"proposal.{method} (or from model.{method}, on which it rests)"
         step.watch_state(f"the state drawn from {source}", guided.state)
         if guided.log_prior is not None:

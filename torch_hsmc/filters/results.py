@@ -69,6 +69,7 @@ class FilterResult:
     history: History | None
     diagnostics: dict[str, Tensor]
     _series: Series | None
+    _lineage: bool = True
 
     @property
     def particles(self) -> Tree:

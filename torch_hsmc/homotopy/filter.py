@@ -85,6 +85,7 @@ class HomotopyFilter(Filter):
             raise ValueError("proposal= starts from each ancestor. Leave out mixture= and widen=.")
         self.proposal, self.mixture = guidance.require_proposal(proposal), mixture
         self.widen = None if widen is None else arguments.positive("widen", widen)
+        self._lineage = not mixture
         self.annealer = Annealer(schedule, move, resampler, ess_threshold, compile)
 
     @property

@@ -36,6 +36,7 @@ class Layout(NamedTuple):
         initial, transition: The distributions of the state's parts, by name.
         observation: The distribution of the observation.
         filler: An observation ``(*event)`` in the support, to stand in for missing ones.
+        moving: What a filter's move works on: coordinates, or a target with no density yet.
     """
 
     frame: Frame
@@ -43,6 +44,7 @@ class Layout(NamedTuple):
     transition: dict[str, Distribution]
     observation: Distribution
     filler: Tensor
+    moving: Any = None
 
     @property
     def batch(self) -> tuple[int, ...]:

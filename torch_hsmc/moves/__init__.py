@@ -3,10 +3,23 @@
 ``move=`` also takes a name (``"auto"``, ``"random-walk"``, ``"mala"``, ``"hmc"``,
 ``"independent"``, ``"discrete"``), a list to apply in turn, or your own
 ``kernel(state, log_density) -> state``, which must keep the density that it is given.
+``Regularised``, ``LiuWest`` and ``ArtificialNoise`` add noise instead, in a ``ParticleFilter``.
 """
 
 from .auto import Auto
 from .hamiltonian import HMC, MALA, Unadjusted
 from .metropolis import Discrete, Independent, RandomWalk
+from .perturbations import ArtificialNoise, LiuWest, Regularised
 
-__all__ = ["HMC", "MALA", "Auto", "Discrete", "Independent", "RandomWalk", "Unadjusted"]
+__all__ = [
+    "HMC",
+    "MALA",
+    "ArtificialNoise",
+    "Auto",
+    "Discrete",
+    "Independent",
+    "LiuWest",
+    "RandomWalk",
+    "Regularised",
+    "Unadjusted",
+]

@@ -6,6 +6,7 @@ from ..core import arguments
 from .base import Custom, Cycle, Move
 from .hamiltonian import HMC, MALA
 from .metropolis import Discrete, Independent, RandomWalk, discrete_parts
+from .perturbations import Perturbation
 from .walk import Walk
 
 
@@ -48,6 +49,11 @@ def as_move(choice: Any) -> Move:
     """The module that ``move=`` stands for: a name, a move, a kernel, or a list of them."""
     if isinstance(choice, Move):
         return choice
+    if isinstance(choice, Perturbation):
+        raise ValueError(
+            f"{type(choice).__name__} does not keep the target, so it serves only alone, in a "
+            "ParticleFilter. Use an MCMC move."
+        )
     if isinstance(choice, list | tuple):
         return Cycle([as_move(each) for each in choice])
     chosen = arguments.choose("move", choice, _NAMED)

@@ -2,6 +2,17 @@
 
 from .base import Proposal
 from .deep import DeepMarkovGuide, VRNNGuide
+from .gaussian import Linearised, Optimal, Unscented
+from .laplace import Laplace
 from .neural import Neural
 
-__all__ = ["DeepMarkovGuide", "Neural", "Proposal", "VRNNGuide"]
+__all__ = [
+    "DeepMarkovGuide",
+    "Laplace",
+    "Linearised",
+    "Neural",
+    "Optimal",
+    "Proposal",
+    "Unscented",
+    "VRNNGuide",
+]

@@ -1,0 +1,95 @@
+"""What a particle filter does to its particles just after it has resampled them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.laws import complete, draw, plus
+from ..core.population import Population
+from ..core.runtime import forked_random
+from ..core.tree import Tree, select, tree_map
+from ..core.weights import normalise, score
+from ..models.base import StateSpaceModel
+from ..models.series import Series
+from ..moves.auto import as_move
+from ..moves.base import Move
+from ..moves.perturbations import Perturbation
+from ..moves.walk import Target, Walk, fresh_tuning
+from .step import Step
+
+
+def as_rejuvenation(move: Any) -> Move | Perturbation | None:
+    """The module that a particle filter's ``move=`` stands for."""
+    return move if move is None or isinstance(move, Perturbation) else as_move(move)
+
+
+def bind_move(move: Any, model: StateSpaceModel, series: Series) -> Series:
+    """Find, before the loop, what ``move`` works on."""
+    layout = series.layout
+    if layout.moving is not None:
+        return series
+    if isinstance(move, Perturbation):
+        moving: Any = move.coordinates(layout.domain(), layout.memory)
+    else:
+        domain = {name: part for name, part in layout.domain().items() if name not in layout.memory}
+        if not domain:
+            raise ValueError("An MCMC move needs a transition density. Use moves.Regularised().")
+        few = layout._replace(frame=layout.frame.resized(2))
+        step = Step(model, few, tree_map(lambda leaf: leaf[0], series.rows))
+        with torch.no_grad(), forked_random(few.frame.device):
+            state = draw(step.prior(None), few.frame)[0]
+            probed = Target(_density(step, state), domain).probed(state)
+        moving = probed._replace(evaluate=dict)
+    return series._replace(layout=layout._replace(moving=moving))
+
+
+def rejuvenate(move: Any, parents: Population, due: Tensor | None, step: Step) -> Population:
+    """Apply ``move`` to the resampled ``parents``, in the series where ``due``."""
+    if isinstance(move, Perturbation):
+        log_weights = normalise(parents.log_weights)[0]
+        state = move(step.layout.moving, parents.particles["state"], log_weights)
+        moved = parents.move({**parents.particles, "state": state})
+    else:
+        moved = _resample_move(move, parents, step)
+    return moved if due is None else moved.where(due, parents)
+
+
+def _density(step: Step, grandparents: Tree) -> Callable[[Tree], dict[str, Tree]]:
+    """f(x | its parent)·g(y | x) at the time of ``step``, which may be the first."""
+    first = (step.ctx.t == 0).expand(step.frame.shape)
+    laws = step.prior(None), step.prior(grandparents)
+
+    def evaluate(state: Tree) -> dict[str, Tree]:
+        # The time is a tensor, so both laws are scored and one is picked.
+        (early, log_early), (late, log_late) = (complete(law, state, step.frame) for law in laws)
+        state = select(first, early, late)
+        log_gain = step.log_likelihood(state).expand(step.frame.shape)
+        return {
+            "state": state,
+            "log_base": torch.where(first, log_early, log_late),
+            "log_gain": log_gain,
+        }
+
+    return evaluate
+
+
+def _resample_move(move: Move, parents: Population, step: Step) -> Population:
+    """MCMC on the last state, given the one before it (Gilks and Berzuini, 2001)."""
+    particles, log_weights = parents
+    earlier = Step(step.model, step.layout, step.earlier)
+    target = step.layout.moving._replace(evaluate=_density(earlier, particles["parent"]))
+    start = target.evaluate(particles["state"])
+    with torch.no_grad():
+        whole = torch.ones_like(log_weights[0])
+        walk = Walk(target, whole, start, normalise(log_weights)[0], fresh_tuning(log_weights))
+        move(walk)
+    end = walk.point
+    if torch.is_grad_enabled():
+        # Each draw is a constant, and its weight holds the gradient of its density.
+        end = target.evaluate(end["state"])
+        gained, lost = (score(point["log_base"] + point["log_gain"]) for point in (end, start))
+        log_weights = log_weights + gained - lost
+    state = earlier.absorb(end["state"])
+    return Population({**particles, "state": state}, plus(log_weights, walk.log_correction))
