@@ -89,7 +89,7 @@ def gbm(model, y, times):
     return Exact(total, (m + v / 2).exp(), v.expm1() * (2 * m + v).exp())
 
 
-def on_grid(model, y, times, function, reach=8.0, points=1201):
+def on_grid(model, y, times, function, reach=8.0, points=1601):
     """E[function(X)] under the filter of a scalar, time-homogeneous model that starts at 0.
 
     The diffusion becomes a jump process on a grid, by central differences of its generator. The

@@ -58,8 +58,8 @@ def bind(
     still = Discretised(model, 0, Clock(origin, torch.zeros_like(origin)), milstein)
     layout = state._levels[0]._layout if state._levels else None
     if layout is not None:
-        size, _, *batch = layout.frame.shape
-        layout = layout._replace(frame=layout.frame._replace(shape=(size, *batch)))
+        frame = layout.frame._replace(shape=(1, *layout.batch[1:]))  # Without the members.
+        layout = layout._replace(frame=frame)
     with unvalidated():
         series = prepare(
             still, y, inputs, lengths, validate=validate, start=state.t, timed=timed, layout=layout
