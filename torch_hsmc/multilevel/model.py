@@ -126,7 +126,8 @@ class Discretised(StateSpaceModel):
         except (IndexError, RuntimeError):
             raise ValueError(
                 f"at_level was given {len(self.clock.span)} times, and step {int(ctx.t)} needs "
-                "more. Give it one time for each observation and each step of a forecast."
+                "more. Give it one time for each observation and each step of a forecast. If a "
+                "proposal asked for this step, leave it out: a diffusion has no transition density."
             ) from None
         dims = len(origin.event_shape)
         solver, shape = inspect(self.model, x, clock.start, dims, self.milstein)
