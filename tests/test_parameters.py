@@ -202,6 +202,19 @@ def test_samplers_that_do_not_move_warn():
         SMC2(noisy, dist.Uniform(0.01, 0.02), 200)(Y)
 
 
+def test_a_model_that_cannot_compile_is_tried_once():
+    class Branches(Scalar):
+        def transition(self, x, ctx):
+            return super().transition(x if x.abs().max() < 1e6 else 0 * x, ctx)
+
+    def build(scale):
+        return hsmc.ParticleFilter(Branches(r=scale), 4, compile=True)
+
+    with pytest.warns(hsmc.InferenceWarning, match="could not be compiled") as caught:
+        PMMH(build, PRIOR)(Y, num_draws=3, warmup=0)
+    assert [w.category for w in caught].count(hsmc.InferenceWarning) == 1
+
+
 def test_a_fault_names_the_step_and_the_parameters():
     with pytest.raises(hsmc.NumericalError, match=r"(?s)step 0 .*model\.observation.*parameters"):
         SMC2(noisy, dist.Normal(0.0, 1.0), 20)(Y)
@@ -213,6 +226,7 @@ def test_r_hat_tells_chains_that_agree_from_chains_that_do_not():
 
     draws = torch.randn(2000, 2)
     assert r_hat(draws) == pytest.approx(1, abs=0.01)
+    assert r_hat(0 * draws) == 1
     # The four half-chains have means of ±1, whose sample variance is 4/3.
     assert r_hat(draws + torch.tensor([-1, 1])) == pytest.approx(math.sqrt(1 + 4 / 3), abs=0.06)
 
@@ -263,6 +277,7 @@ def test_fixed_length_runs_read_nothing_back():
         (noisy(1.0), PRIOR, "function from parameters to a filter"),
         (lambda scale: Scalar(r=scale), PRIOR, "must return a filter"),
         (lambda scale: noisy(scale.mean()), PRIOR, "keep their leading dimensions"),
+        (lambda theta: noisy(theta[0]), PRIOR.expand([8]).to_event(1), r"theta\[\.\.\., i\]"),
         (noisy, {}, "prior is empty"),
         (noisy, {"scale": 1.0}, r"prior\['scale'\] must be a Pyro"),
         (noisy, dist.Poisson(2.0), "must be continuous"),

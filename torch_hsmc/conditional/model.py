@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.laws import Law
-from ..core.runtime import full_precision
+from ..core.runtime import full_precision, widest
 from ..core.tree import Tree
 from ..models import kalman
 from ..models.base import StateSpaceModel
@@ -125,11 +125,9 @@ class ConditionallyLinearGaussian(StateSpaceModel):
             )
         lead = torch.broadcast_shapes(mean.shape[:-1], covariance.shape[:-2])
         # Constants that were built inside the method are on the CPU, in the default dtype.
-        like = self._anchor.to(torch.promote_types(self._anchor.dtype, mean.dtype))
-        if mean.device.type != "cpu":
-            like = like.to(mean.device)
+        where = widest([self._anchor, mean, covariance])
         return kalman.Gaussian(
-            mean.to(like).expand(*lead, -1), covariance.to(like).expand(*lead, -1, -1)
+            mean.to(*where).expand(*lead, -1), covariance.to(*where).expand(*lead, -1, -1)
         )
 
     def _motion(self, state: Tree, z: Tensor, ctx: Context) -> Affine | None:

@@ -197,4 +197,5 @@ def _split_r_hat(draws: Tensor) -> Tensor:
     half = len(draws) // 2
     halves = torch.cat([draws[:half], draws[-half:]], 1)
     within, between = halves.var(0).mean(0), halves.mean(0).var(0)
-    return ((half - 1) / half + between / within).sqrt()
+    fixed = (halves == halves[0, 0]).flatten(0, 1).all(0)  # Such as a triangle's zeros.
+    return ((half - 1) / half + between / within).sqrt().masked_fill(fixed, 1.0)

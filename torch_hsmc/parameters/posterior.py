@@ -103,19 +103,25 @@ class Posterior:
         # One value of θ, with no batch of its own, shows which dimensions of y are its batch.
         probe, series = self._prepare(prior.values(start[0]))
         self.batch, self.steps = series.layout.batch, len(series.rows["t"])
-        self.validate = probe.validate
+        self.validate, self._compiler = probe.validate, probe._compiler
+        # theta[i] for theta[..., i] would pass unseen if M were the size of an event.
+        taken = {*self.batch, *(size for part in prior.parts.values() for size in part.event_shape)}
+        if len(start) in taken:
+            self.filters(start[:1].expand(max(taken) + 1, -1))
 
     def filters(self, points: Tensor) -> Callable[[FilterState, int], FilterState]:
         """A function that runs the filters of ``points`` on, until they have seen ``stop``."""
         count, lead = len(points), (len(points), *(1,) * len(self.batch))
         pf, series = self._prepare(self.prior.values(points.reshape(*lead, -1)))
+        # Shared, so that a model which fails to compile is tried once, not once a move.
+        pf._compiler = self._compiler
         layout, rows = series
         if count == 1 and layout.batch == self.batch:
             # A batch of one looks like none to the model.
             layout, rows = series.repeated(1)
         if layout.batch != (count, *self.batch):
             raise ValueError(
-                f"Given parameters of shape (*{lead}, *event), build made a filter of batch shape "
+                f"Given parameters with leading shape {lead}, build made a filter of batch shape "
                 f"{layout.batch}, not {(count, *self.batch)}. The model must use the parameters, "
                 "and keep their leading dimensions as its batch: index them as theta[..., i]."
             )
