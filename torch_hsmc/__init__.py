@@ -4,45 +4,77 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import gradients, models, multilevel, proposals, resampling
+from . import (
+    conditional,
+    distributed,
+    gradients,
+    models,
+    moves,
+    multilevel,
+    parameters,
+    proposals,
+    resampling,
+    schedules,
+)
 from .core.faults import InferenceWarning, NumericalError
 from .core.population import Population
+from .export import to_arviz
 from .filters.particle import ParticleFilter
 from .filters.results import FilterResult
 from .filters.state import FilterState
+from .homotopy.filter import HomotopyFilter
+from .homotopy.path import TemperedPath
+from .homotopy.rejection import rejection_sample
+from .homotopy.results import HomotopyResult
+from .homotopy.sampler import HomotopySampler
 from .importance import importance_sample
 from .models.base import StateSpaceModel
 from .models.context import Context
 from .multilevel import DiffusionModel, MultilevelFilter
+from .smoothing import smooth
 
 if TYPE_CHECKING:
+    from . import plot as plot
     from . import training
 
 __version__ = "0.1.0"
 
+# plot is public too, but needs an extra, which ``import *`` must not.
 __all__ = [
     "Context",
     "DiffusionModel",
     "FilterResult",
     "FilterState",
+    "HomotopyFilter",
+    "HomotopyResult",
+    "HomotopySampler",
     "InferenceWarning",
     "MultilevelFilter",
     "NumericalError",
     "ParticleFilter",
     "Population",
     "StateSpaceModel",
+    "TemperedPath",
+    "conditional",
+    "distributed",
     "gradients",
     "importance_sample",
     "models",
+    "moves",
     "multilevel",
+    "parameters",
     "proposals",
+    "rejection_sample",
     "resampling",
+    "schedules",
+    "smooth",
+    "to_arviz",
     "training",
 ]
 
 
 def __getattr__(name: str) -> ModuleType:
     # Lightning and matplotlib take seconds to import, so they wait until they are used.
-    if name in ("training",):
+    if name in ("plot", "training"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,7 +6,10 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import pyro
 import torch
+from pyro.nn.module import _Context
+from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 from torch.distributions.transforms import _InverseTransform
@@ -90,14 +93,22 @@ def unvalidated() -> Iterator[None]:
     """Turn off the argument validation of distributions, and put it back as it was found.
 
     Validation raises outside the support, where a particle should get zero weight, and it reads
-    values back from the device.
+    values back from the device. Outside a Pyro program, each ``PyroModule`` also keeps its own
+    parameters, which the global store would share between modules with the same names.
     """
-    before = Distribution._validate_args
+    before, local = Distribution._validate_args, pyro.settings.get("module_local_params")
     Distribution.set_default_validate_args(False)
+    pyro.settings.set(module_local_params=local or not am_i_wrapped())
+    # Modules that were built in global mode lack the store that local mode opens for them.
+    outermost = "param_state" not in vars(_Context)
+    _Context.param_state = None
     try:
         yield
     finally:
+        if outermost:
+            del _Context.param_state
         Distribution.set_default_validate_args(before)
+        pyro.settings.set(module_local_params=local)
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:

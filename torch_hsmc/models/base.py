@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from pyro.nn import PyroSample
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -89,6 +90,15 @@ def require_model(model: Any) -> StateSpaceModel:
             f"model must be an instance of a StateSpaceModel subclass, not {model!r}. For a "
             "DiffusionModel, pass model.at_level(level) or use MultilevelFilter."
         )
+    for module in model.modules():
+        described = (v for kind in type(module).__mro__ for v in vars(kind).values())
+        if getattr(module, "_pyro_samples", None) or any(
+            isinstance(v, PyroSample) for v in described
+        ):
+            raise ValueError(
+                "A PyroSample attribute would be drawn afresh at every time step. Draw it with "
+                "pyro.sample before filtering, and pass the value to the model."
+            )
     return model
 
 

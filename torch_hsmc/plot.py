@@ -1,0 +1,212 @@
+"""Pictures of results. Each function draws on ``ax``, or on new axes, and returns them.
+
+``series`` picks one series of a batch, ``part`` one part of a dict state, and ``component`` one
+component of a vector. Needs the ``plot`` extra.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .core.data import as_tensor
+from .filters.results import FilterResult, require_history
+from .homotopy.filter import HomotopyFilter
+from .homotopy.results import HomotopyResult
+from .multilevel import MultilevelResult
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
+    from matplotlib.ticker import MaxNLocator
+except ImportError:
+    raise ImportError("torch_hsmc.plot needs matplotlib: install the plot extra.") from None
+
+__all__ = ["bands", "density", "ess", "genealogy", "log_masses", "rates", "schedule", "weights"]
+
+Index = int | tuple[int, ...]
+
+
+def bands(
+    result: FilterResult | MultilevelResult,
+    y: Any = None,
+    ax: Axes | None = None,
+    *,
+    series: Index = (),
+    part: str | None = None,
+    component: Index = (),
+) -> Axes:
+    """The filtered mean over the data ``y`` ``(T,)``, with a band.
+
+    The band runs between the outer ``quantiles`` if the run has them, else two standard deviations
+    to each side.
+    """
+    ax = _axes(ax)
+    at = (*_series(result, series), slice(None), *_tuple(component))
+    mean = _curve(_part(result.mean, part)[at])
+    quantiles = getattr(result, "quantiles", None)
+    if quantiles is not None and len(_part(quantiles, part)) > 1:
+        levels = _numpy(_part(quantiles, part)[(slice(None), *at)])
+        low, high, label = levels.min(0), levels.max(0), "outer quantiles"
+    else:
+        reach = 2 * np.sqrt(_curve(_part(result.variance, part)[at]))
+        low, high, label = mean - reach, mean + reach, "± 2 standard deviations"
+    (line,) = ax.plot(mean, label="filtered mean")
+    ax.fill_between(
+        range(len(mean)), low, high, color=line.get_color(), alpha=0.2, lw=0, label=label
+    )
+    if y is not None:
+        ax.plot(_curve(as_tensor(y, "y")), ".", color="0.2", markersize=4, label="data")
+    ax.set(xlabel="step", ylabel=part or "state")
+    ax.legend()
+    return ax
+
+
+def ess(result: FilterResult, ax: Axes | None = None, *, series: Index = ()) -> Axes:
+    """The effective sample size at each step, out of N."""
+    ax = _axes(ax)
+    ax.plot(_curve(result.ess[_series(result, series)]))
+    ax.set(xlabel="step", ylabel="effective sample size", ylim=(0, 1.05 * len(result.log_weights)))
+    return ax
+
+
+def weights(result: Any, ax: Axes | None = None, *, series: Index = ()) -> Axes:
+    """How much of the final weight the heaviest particles hold. The diagonal is equal weights."""
+    ax = _axes(ax)
+    shares = np.sort(np.exp(_curve(result.log_weights[(slice(None), *_series(result, series))])))
+    ax.plot(np.linspace(0, 1, len(shares) + 1), np.append(0, shares[::-1].cumsum()))
+    ax.plot([0, 1], [0, 1], ":", color="0.5")
+    ax.set(xlabel="share of particles, heaviest first", ylabel="share of weight")
+    return ax
+
+
+def genealogy(
+    result: FilterResult,
+    ax: Axes | None = None,
+    *,
+    series: Index = (),
+    part: str | None = None,
+    component: Index = (),
+) -> Axes:
+    """Every particle joined to its parent, with the ancestors of the last ones picked out."""
+    ax, history = _axes(ax), require_history(result, "plot.genealogy")[0]
+    at = (slice(None), *_series(result, series), slice(None))
+    values = _curve(_part(history.particles, part)[(*at, *_tuple(component))], dims=2)
+    ancestors, alive = _numpy(history.ancestors[at]), np.arange(len(values))
+    every, surviving = [], []
+    for t in range(values.shape[1] - 1, 0, -1):
+        links = [
+            [(t - 1, values[a, t - 1]), (t, values[i, t])] for i, a in enumerate(ancestors[:, t])
+        ]
+        every += links
+        surviving += [links[i] for i in alive]
+        alive = np.unique(ancestors[alive, t])
+    ax.add_collection(LineCollection(every, colors="0.8", linewidths=0.5, label="died out"))
+    ax.add_collection(LineCollection(surviving, colors="C0", linewidths=1, label="survived"))
+    ax.autoscale_view()
+    ax.set(xlabel="step", ylabel=part or "state")
+    ax.legend()
+    return ax
+
+
+def density(
+    filter: HomotopyFilter,
+    result: FilterResult,
+    grid: Sequence[float] | Tensor,
+    ax: Axes | None = None,
+    *,
+    series: Index = (),
+) -> Axes:
+    """The posterior density of a scalar state on ``grid``, over time, from a run with history."""
+    ax, at, steps = _axes(ax), (slice(None), *_series(result, series)), result.ess.shape[-1]
+    with torch.no_grad():
+        columns = [_curve(filter.log_posterior(result, grid, t)[at].exp()) for t in range(steps)]
+    points = _curve(as_tensor(grid, "grid"))
+    mesh = ax.pcolormesh(np.arange(steps), points, np.stack(columns, 1), cmap="Blues", vmin=0)
+    ax.figure.colorbar(mesh, ax=ax, label="posterior density")
+    ax.set(xlabel="step", ylabel="state")
+    return ax
+
+
+def log_masses(result: HomotopyResult, ax: Axes | None = None, *, series: Index = ()) -> Axes:
+    """The curve log Z(h), with a dot at each stage."""
+    ax, at = _axes(ax), _series(result, series)
+    h = _curve(result.h[at])
+    ax.plot(h, _curve(result.log_masses[at]), ".-")
+    ax.set(xlabel="h", ylabel="log Z(h)")
+    _spread_small(h, ax.set_xscale)
+    ax.set_xlim(0, 1)
+    return ax
+
+
+def schedule(source: Any, ax: Axes | None = None, *, series: Index = ()) -> Axes:
+    """h against the stage, from a sampler's result or a fixed schedule."""
+    ax = _axes(ax)
+    h = _curve(source() if callable(source) else source.h[_series(source, series)])
+    ax.plot(h, ".-")
+    ax.set(xlabel="stage", ylabel="h")
+    _spread_small(h, ax.set_yscale)
+    ax.set_ylim(0, 1.05)
+    return ax
+
+
+def rates(result: MultilevelResult, ax: Axes | None = None, *, label: str = "") -> Axes:
+    """The variance of one pair's increment at each level, with the fitted rate β in 2^(−βℓ)."""
+    ax = _axes(ax)
+    variances = _numpy(result.increment_variances).reshape(len(result.increments), -1).mean(1)
+    sizes = np.array([len(level.log_weights) for level in result.state._levels])
+    if len(sizes) < 3:
+        raise ValueError(
+            "A rate needs two or more coupled levels. Give num_particles more entries."
+        )
+    levels, scaled = np.arange(1, len(sizes)), (sizes * variances)[1:]
+    rate = -np.polyfit(levels, np.log2(scaled), 1)[0]
+    ax.semilogy(levels, scaled, "o-", label=f"{label} β = {rate:.2f}".strip())
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="level", ylabel="N × variance of the increment")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _tuple(index: Index) -> tuple[int, ...]:
+    return index if isinstance(index, tuple) else (index,)
+
+
+def _series(result: Any, series: Index) -> tuple[int, ...]:
+    batch = tuple(result.log_evidence.shape)
+    if len(_tuple(series)) != len(batch):
+        raise ValueError(f"The result has batch shape {batch}. Pick one series with series=.")
+    return _tuple(series)
+
+
+def _part(tree: Any, part: str | None) -> Tensor:
+    if isinstance(tree, dict) and part not in tree:
+        raise ValueError(f"The state has the parts {list(tree)}. Pick one with part=.")
+    return tree[part] if isinstance(tree, dict) else tree
+
+
+def _numpy(values: Tensor) -> Any:
+    return values.detach().cpu().numpy()
+
+
+def _curve(values: Tensor, dims: int = 1) -> Any:
+    if values.dim() != dims:
+        raise ValueError(
+            f"One curve is drawn at a time, and this has shape {tuple(values.shape)}. Pick one "
+            "with component=, and pass y for that series and component alone."
+        )
+    return _numpy(values)
+
+
+def _spread_small(h: Any, set_scale: Any) -> None:
+    """Most stages of a hard problem lie near 0, where a linear axis would hide them."""
+    first = h[h > 0].min()
+    if first < 1e-2:
+        set_scale("symlog", linthresh=10 ** np.floor(np.log10(first)), linscale=0.5)
