@@ -1,5 +1,6 @@
 """Filter the Nile's annual flow, check the answer against Kalman, and train a proposal."""
 
+import functools
 import logging
 import warnings
 
@@ -48,7 +49,8 @@ def main(training_steps=100, runs=1000, compile=True):
     # Short simulated series teach the proposal all it needs, and the real one stays unseen.
     simulated = DataLoader(model.simulate(10, batch_shape=(6400,))[1], batch_size=64)
     trainer = lightning.Trainer(max_steps=training_steps, accelerator="cpu", barebones=True)
-    trainer.fit(hsmc.training.FilterModule(pf, lr=0.01), simulated)
+    decay = functools.partial(torch.optim.lr_scheduler.CosineAnnealingLR, T_max=training_steps)
+    trainer.fit(hsmc.training.FilterModule(pf, lr=0.01, scheduler=decay), simulated)
     after = describe("16 particles, after training ", pf, y, runs)
     return estimate.item(), exact.item(), before, after
 

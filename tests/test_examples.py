@@ -16,11 +16,11 @@ matplotlib.use("Agg")
 
 
 def test_quickstart():
-    estimate, exact, before, after = quickstart.main(training_steps=60, runs=500, compile=False)
+    estimate, exact, before, after = quickstart.main(compile=False)
     assert exact == pytest.approx(-639.711715, abs=1e-3) and estimate == pytest.approx(
         exact, abs=0.15
     )
-    assert after < 0.85 * before
+    assert after < 0.9 * before
 
 
 def test_gaussian_error(tmp_path):

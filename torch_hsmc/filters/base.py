@@ -24,6 +24,9 @@ from .results import FilterResult, Forecast, History
 from .state import FilterState
 from .step import Step
 
+# Elsewhere, a compiled loop would wait for its condition to come back at every step.
+FUSING_DEVICES = ("cpu",)
+
 
 class Filter(nn.Module):
     """A filter is one method, ``_advance``. This class runs it over time.
@@ -194,7 +197,7 @@ class Filter(nn.Module):
                     later,
                     blocks,
                     compiler=compiler,
-                    fuse=layout.frame.device.type == "cpu" and not self._tracks(carry, rows),
+                    fuse=layout.frame.device.type in FUSING_DEVICES and not self._tracks(carry, rows),
                     checkpoint=self.checkpoint,
                     progress=advance_bar,
                 )

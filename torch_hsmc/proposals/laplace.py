@@ -46,13 +46,13 @@ class Laplace(Automatic):
         height, reach = log_joint(mode), torch.ones_like(mode[..., :1])
         for _ in range(self.iterations):
             slope, hessian = calculus.jacobian(slope_at, mode)
-            start, step, stuck = mode, reach * apply(_covariance(-hessian), slope), True
+            start, step, was = mode, reach * apply(_covariance(-hessian), slope), height
             for share in (1.0, 0.3, 0.05):
                 trial = log_joint(start + share * step)
                 higher = trial > height
                 mode = torch.where(higher.unsqueeze(-1), start + share * step, mode)
-                height, stuck = torch.where(higher, trial, height), ~higher & stuck
-            reach = torch.where(torch.as_tensor(stuck).unsqueeze(-1), reach / 50, 1.0)
+                height = torch.where(higher, trial, height)
+            reach = torch.where((height > was).unsqueeze(-1), 1.0, reach / 50)
         return Gaussian(mode, _covariance(-calculus.jacobian(slope_at, mode)[1]))
 
 

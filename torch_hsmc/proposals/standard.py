@@ -156,8 +156,8 @@ class Elliptical(Distribution):
             log_kernel = -distance / 2 - size * math.log(2 * math.pi) / 2
         else:
             constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
-            log_kernel = constant - size * math.log(df * math.pi) / 2
-            log_kernel = log_kernel - (df + size) / 2 * (distance / df).log1p()
+            constant -= size * math.log(df * math.pi) / 2
+            log_kernel = constant - (df + size) / 2 * (distance / df).log1p()
         return log_kernel - self.shape.log_volume() - self.shape.coordinates.from_vector(free)[1]
 
 
