@@ -22,11 +22,15 @@ def particle(**options):
 
 
 def guided(kind, **settings):
-    return lambda model, n, **options: particle(proposal=kind(model, **settings))(model, n, **options)
+    return lambda model, n, **options: particle(proposal=kind(model, **settings))(
+        model, n, **options
+    )
 
 
 def homotopy(**options):
-    return functools.partial(hsmc.HomotopyFilter, schedule=schedules.Linear(2), **options)
+    return lambda *given, **more: hsmc.HomotopyFilter(
+        *given, schedule=[0, 0.5, 1], **options, **more
+    )
 
 
 FILTERS = {
@@ -83,12 +87,16 @@ def test_a_ragged_batch_of_dict_states_with_gaps_in_float64(name):
     assert_mean(ratio * (result.mean["v"] - exact.mean[..., 1])[..., -1], 0.0, within=0.12)
     assert result.mean["u"].dtype == torch.float64
     if name not in BIASED_GRADIENT:
-        found, right = (torch.autograd.grad(r.log_evidence.sum(), model.gain)[0] for r in (result, exact))
+        found, right = (
+            torch.autograd.grad(r.log_evidence.sum(), model.gain)[0] for r in (result, exact)
+        )
         assert_mean(ratio * (found - right), 0.0, within=0.35)
 
 
 @each_filter
-@pytest.mark.parametrize("build", [Scaled, lambda: vector_model().requires_grad_()], ids=["dict", "vector"])
+@pytest.mark.parametrize(
+    "build", [Scaled, lambda: vector_model().requires_grad_()], ids=["dict", "vector"]
+)
 def test_forward_and_backward_on_the_meta_device(name, build):
     """It refuses a read-back, and a tensor that was left on the CPU."""
     model, data = build(), awkward("meta")
@@ -106,7 +114,10 @@ def test_discrete_and_deep_models_on_the_meta_device():
     vrnn = hsmc.models.VRNN(2, 2, 4)
     for pf, y in [
         (hsmc.ParticleFilter(Chain(), 8, validate=False), torch.zeros(3)),
-        (hsmc.ParticleFilter(vrnn, 8, proposal=proposals.VRNNGuide(vrnn), validate=False), torch.zeros(3, 2)),
+        (
+            hsmc.ParticleFilter(vrnn, 8, proposal=proposals.VRNNGuide(vrnn), validate=False),
+            torch.zeros(3, 2),
+        ),
         (homotopy(move=moves.Discrete(1))(Chain(), 8, validate=False), torch.zeros(3)),
     ]:
         pf.to("meta")(y).log_evidence.backward()
@@ -121,13 +132,18 @@ SAMPLERS = {
 
 
 def named_path():
-    base = {"scale": dist.Uniform(0.5, 2.0), "shares": dist.Dirichlet(torch.ones(3))}
+    base = {
+        "scale": dist.Uniform(0.5, 2.0),
+        "shares": dist.LogNormal(torch.zeros(3), 1.0).to_event(1),
+    }
     return hsmc.TemperedPath(base, log_likelihood=lambda x: -x["scale"] * x["shares"][..., 0])
 
 
 @pytest.mark.parametrize("options", SAMPLERS.values(), ids=SAMPLERS)
 def test_samplers_on_the_meta_device(options):
-    sampler = hsmc.HomotopySampler(named_path(), 20, schedule=schedules.Learned(2), validate=False, **copy.deepcopy(options))
+    sampler = hsmc.HomotopySampler(
+        named_path(), 20, schedule=schedules.Learned(2), validate=False, **copy.deepcopy(options)
+    )
     result = sampler.to("meta")()
     result.log_evidence.backward()
     assert sampler.schedule.growth.grad.is_meta and result.particles["shares"].shape == (20, 3)
@@ -139,7 +155,12 @@ class ReadBacks(TorchDispatchMode):
     count = 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += function.overloadpacket.__name__ in ("_local_scalar_dense", "nonzero", "equal", "is_nonzero")
+        self.count += function.overloadpacket.__name__ in (
+            "_local_scalar_dense",
+            "nonzero",
+            "equal",
+            "is_nonzero",
+        )
         return function(*args, **(kwargs or {}))
 
 
@@ -158,7 +179,12 @@ def traced(monkeypatch):
     graphs = []
 
     def compiled(function, options):
-        return torch.compile(function, fullgraph=True, dynamic=False, backend=lambda graph, _: graphs.append(graph) or graph)
+        return torch.compile(
+            function,
+            fullgraph=True,
+            dynamic=False,
+            backend=lambda graph, _: graphs.append(graph) or graph,
+        )
 
     monkeypatch.setattr(compiling, "_compiled", functools.cache(compiled))
     return graphs
@@ -191,6 +217,8 @@ def test_the_loop_for_accelerators_is_a_compiled_step_with_no_read_back(traced, 
     for compile in (False, True):
         torch.manual_seed(0)
         with torch.no_grad():
-            runs.append(hsmc.ParticleFilter(Scalar(), 20, compile=compile, validate=False)(Y * 30).mean)
+            runs.append(
+                hsmc.ParticleFilter(Scalar(), 20, compile=compile, validate=False)(Y * 30).mean
+            )
     assert_close(*runs)
     assert len(traced) == 1 and "while_loop" not in traced[0].code and ".item" not in traced[0].code

@@ -6,12 +6,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .tree import Tree, tree_map
 
 
+class _MetaConstants(TorchFunctionMode):
+    """On the meta device ``torch.tensor(0.5)``, as in ``Normal(x, 0.5)``, fails in torch.func."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.tensor and isinstance(args[0], int | float):
+            return torch.full((), *args, **(kwargs or {}))
+        return func(*args, **(kwargs or {}))
+
+
 @contextlib.contextmanager
-def _unhooked() -> Iterator[None]:
+def _differentiating(at: Tensor) -> Iterator[None]:
     """Set aside the hooks of activation checkpointing.
 
     ``torch.func`` refuses them, and autograd would replay the whole segment for each gradient.
@@ -24,7 +34,8 @@ def _unhooked() -> Iterator[None]:
         aside.append(hooks)
         torch._C._autograd._pop_saved_tensors_default_hooks()
     try:
-        yield
+        with _MetaConstants() if at.is_meta else contextlib.nullcontext():
+            yield
     finally:
         for hooks in aside[::-1]:
             torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
@@ -47,9 +58,9 @@ def gradient(function: Callable[[Tensor], tuple[Tensor, Tree]], at: Tensor) -> t
         or torch.is_grad_enabled()
         or torch.is_inference_mode_enabled()
     ):
-        with _unhooked():
+        with _differentiating(at):
             return torch.func.grad(total, has_aux=True)(at)
-    with torch.enable_grad(), _unhooked():
+    with torch.enable_grad(), _differentiating(at):
         point = at.detach().requires_grad_()
         value, extra = total(point)
         found = (
@@ -77,7 +88,7 @@ def is_differentiable(function: Callable[[Tensor], Tensor], at: Tensor) -> bool:
 
 def jacobian(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[Tensor, Tensor]:
     """``function(at)`` ``(..., E)``, and each particle's own Jacobian ``(..., E, D)``."""
-    with _unhooked():
+    with _differentiating(at):
         value, pull_back = torch.func.vjp(function, at)[:2]
     basis = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
     rows = torch.func.vmap(lambda unit: pull_back(unit.expand(value.shape))[0])(basis)

@@ -197,7 +197,8 @@ class Filter(nn.Module):
                     later,
                     blocks,
                     compiler=compiler,
-                    fuse=layout.frame.device.type in FUSING_DEVICES and not self._tracks(carry, rows),
+                    fuse=layout.frame.device.type in FUSING_DEVICES
+                    and not self._tracks(carry, rows),
                     checkpoint=self.checkpoint,
                     progress=advance_bar,
                 )

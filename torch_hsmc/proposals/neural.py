@@ -126,7 +126,7 @@ class Neural(ModelProposal):
         if self.past is not None:
             empty = surprise.new_zeros((*frame.shape, self.past.hidden_size))
             seen.append(empty if ctx.memory is None else ctx.memory)
-        if self.future is not None:
+        if ctx.features is not None:
             seen.append(features.flat(ctx.features, 1, frame))
         output = self.head(self.body(torch.cat(seen, -1))).to(frame.dtype)
         output = output / self.head.weight.shape[1] ** 0.5

@@ -65,7 +65,7 @@ class Guided:
         for name, part in own.items():
             target = resolve(part, state, frame)
             value = None if given is None else parts_of(given)[name]
-            if name not in offered or offered[name] is part:
+            if name not in offered or proposed is prior or _is_same(offered[name], part):
                 state[name] = sample(target, frame) if value is None else value
                 if not target.has_rsample and torch.is_grad_enabled():
                     self.log_ratio = plus(self.log_ratio, score(log_prob(target, state[name])))
@@ -110,6 +110,12 @@ class Guided:
             return value
         # A draw outside the model's support has zero weight, but the model must still accept it.
         return torch.where(align(log_prior.isneginf(), value), interior_point(target, value), value)
+
+
+def _is_same(offered: Any, own: Any) -> bool:
+    # The compiler cannot compare two functions. Weighing a part against itself is only slower.
+    comparable = isinstance(own, Distribution) or not torch.compiler.is_compiling()
+    return comparable and type(offered) is type(own) and offered is own
 
 
 def _check_match(target: Distribution, guide: Distribution, source: str) -> None:
