@@ -1,8 +1,11 @@
+import functools
 import os
 from pathlib import Path
 
 import pytest
 import torch
+
+from torch_hsmc.core import compiling, normal
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -39,3 +42,21 @@ def shared_data():
 def no_grad():
     with torch.no_grad():
         yield
+
+
+@pytest.fixture
+def traced(monkeypatch):
+    """compile=True traces with fullgraph=True, and runs the graph without building kernels."""
+    graphs = []
+
+    def compiled(function, options):
+        return torch.compile(
+            function,
+            fullgraph=True,
+            dynamic=False,
+            backend=lambda graph, _: graphs.append(graph) or graph,
+        )
+
+    monkeypatch.setattr(compiling, "_compiled", functools.cache(compiled))
+    monkeypatch.setattr(normal, "_HASHING_DEVICES", ())
+    return graphs

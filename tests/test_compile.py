@@ -3,11 +3,13 @@ import warnings
 
 import pyro.distributions as dist
 import pytest
+import scipy.stats
 import torch
 from checks import assert_mean, assert_unbiased
 from zoo import Chain, Parts, Pulled, Scalar, Y, vector_model
 
 import torch_hsmc as hsmc
+from torch_hsmc.core.normal import hashed_noise
 
 
 def test_the_loop_is_compiled_once_for_every_length_and_follows_the_seed():
@@ -81,3 +83,36 @@ def test_a_model_that_cannot_compile_runs_eagerly_with_one_warning(gradients):
         runs = torch.cat([pf(y).log_evidence for _ in range(2)])
     assert [w.category for w in caught].count(hsmc.InferenceWarning) == 1
     assert_unbiased(runs, Scalar().exact().kalman(Y).log_evidence)
+
+
+def test_a_gradient_held_in_a_closure_survives_compile(traced):
+    a, model = torch.tensor(0.69, requires_grad=True), Scalar().requires_grad_(False)
+    model.transition, runs = lambda x, ctx: dist.Normal(a * x, 1.0), []
+    for compile in (False, True):
+        torch.manual_seed(0)
+        runs.append(
+            torch.autograd.grad(hsmc.ParticleFilter(model, 8, compile=compile)(Y).log_evidence, a)
+        )
+    torch.testing.assert_close(*runs)
+
+
+def test_one_small_series_of_odd_length_on_the_unrolled_loop():
+    model, y = Scalar(), Y[:5]
+    pf, exact = hsmc.ParticleFilter(model, 101, compile=True), model.exact().kalman(y)
+    with torch.no_grad():
+        results = [pf(y) for _ in range(300)]
+    assert_unbiased(torch.stack([result.log_evidence for result in results]), exact.log_evidence)
+    assert_mean(torch.stack([result.state.mean for result in results]), exact.mean[-1], within=0.03)
+    torch.testing.assert_close(results[0].log_factors.sum(), results[0].log_evidence)
+
+
+def test_compiled_noise_is_normal_and_independent():
+    size, seeds = 200_001, [torch.tensor(seed) for seed in (2**61 + 5, 77)]
+    compiled = torch.compile(hashed_noise, fullgraph=True, dynamic=False)
+    first, second = (compiled((size,), seed) for seed in seeds)
+    torch.testing.assert_close(first, hashed_noise((size,), seeds[0]), atol=1e-4, rtol=0)
+    assert scipy.stats.kstest(first.cpu(), "norm").pvalue > 1e-4
+    assert_mean(first**4, 3.0, within=0.11)
+    for other in (second, first.roll(1), first.roll(2), first.roll(size // 2 + 1)):
+        assert_mean(first * other, 0.0, within=0.011)
+        assert_mean((first * other).square(), 1.0, within=0.03)

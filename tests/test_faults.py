@@ -9,7 +9,7 @@ import pandas as pd
 import pyro.distributions as dist
 import pytest
 import torch
-from checks import assert_unbiased
+from checks import assert_mean, assert_unbiased
 from torch.testing import assert_close
 from zoo import Chain, Driven, Pulled, Scalar, Y, vector_model
 
@@ -262,3 +262,80 @@ def test_global_settings_are_left_alone(validation, monkeypatch):
 def test_importing_loads_neither_lightning_nor_matplotlib():
     check = "import sys, torch_hsmc; print({'lightning', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize(
+    "kind", [dist.Poisson, lambda rate: dist.ZeroInflatedPoisson(rate, gate=torch.tensor(0.0))]
+)
+def test_a_rate_of_zero_has_a_finite_and_right_gradient(kind):
+    model = replaced(
+        Scalar(), initial=lambda ctx: dist.Bernoulli(0.5), transition=lambda x, ctx: dist.Delta(x)
+    )
+    model.observation = lambda x, ctx: kind(model.a * x)
+    result = hsmc.ParticleFilter(model, 50, ess_threshold=0)([0.0, math.nan, 2.0])
+    assert torch.autograd.grad(result.log_evidence, model.a)[0].item() == pytest.approx(
+        2 / 0.69 - 2, abs=1e-4
+    )
+
+
+def test_impossible_and_far_values_keep_their_scores_in_another_dtype():
+    model = replaced(
+        Scalar(), observation=lambda x, ctx: dist.Categorical(torch.tensor([1.0, 0.0]))
+    )
+    with pytest.warns(hsmc.InferenceWarning):
+        assert run(model, torch.ones(1, dtype=torch.float64)).log_evidence == -math.inf
+    assert log_prob(dist.Gumbel(0.0, 1.0), torch.tensor(30.0)).item() == pytest.approx(-30)
+
+
+class Gaps(hsmc.StateSpaceModel):
+    """Its covariate is the time since the last observation, which is 0 at the first."""
+
+    def __init__(self):
+        super().__init__()
+        self.rate = torch.nn.Parameter(torch.tensor(1.0))
+
+    def initial(self, ctx):
+        return dist.Normal(torch.zeros(1), 1.0).to_event(1)
+
+    def transition(self, x, ctx):
+        return dist.MultivariateNormal(x, self.rate * ctx.inputs[..., None])
+
+    def observation(self, x, ctx):
+        return dist.Normal(x[..., 0], 1.0)
+
+
+@pytest.mark.parametrize("move", [None, hsmc.moves.RandomWalk(1)])
+def test_the_transition_never_sees_the_first_step_s_covariates(move):
+    model, y, gaps = Gaps(), torch.tensor([0.3, 1.5]).expand(300, 2), torch.tensor([[0.0], [2.0]])
+    pf = hsmc.ParticleFilter(model, 100, move=move, ess_threshold=1, gradient="stop-gradient")
+    exact = (
+        hsmc.models.LinearGaussian(1, 2 * model.rate, 1, 1, 0, 1, scalar=True)
+        .kalman(y[0])
+        .log_evidence
+    )
+    log_z = pf(y, gaps).log_evidence
+    assert_unbiased(log_z, exact)
+    assert_close(
+        *(torch.autograd.grad(z.mean(), model.rate) for z in (log_z, exact)), atol=0.03, rtol=0
+    )
+    if move is None:
+        assert_unbiased(
+            pf.step(pf.step(pf.start(), y[:, 0], gaps[0]), y[:, 1], gaps[1]).log_evidence, exact
+        )
+
+
+@pytest.mark.parametrize("proposal", ["Neural", "Laplace", "Optimal", None])
+def test_a_known_start_with_a_gradient(proposal):
+    start = torch.full((200,), 0.4, requires_grad=True)
+    model, exact = (
+        replaced(Scalar(), initial=lambda ctx: dist.Delta(start)),
+        Scalar(m0=start, s0=1e-4).exact(),
+    )
+    options = {"proposal": getattr(hsmc.proposals, proposal)(model)} if proposal else {}
+    log_z = hsmc.ParticleFilter(
+        model, 100, gradient="stop-gradient" if proposal else "marginal", **options
+    )(Y[:3]).log_evidence
+    right = exact.kalman(Y[:3]).log_evidence
+    assert_unbiased(log_z, right[0])
+    found, score = (torch.autograd.grad(z.sum(), start)[0] for z in (log_z, right))
+    assert_mean(found, score[0], within=0.05)

@@ -14,7 +14,6 @@ from zoo import Chain, Parts, Scalar, Y, vector_model
 
 import torch_hsmc as hsmc
 from torch_hsmc import moves, proposals, schedules
-from torch_hsmc.core import compiling
 
 
 def particle(**options):
@@ -171,23 +170,6 @@ def test_an_adaptive_schedule_reads_back_once_a_stage(monkeypatch):
     with ReadBacks() as reads:
         result = hsmc.HomotopySampler(path, 100, validate=False)()
     assert reads.count + len(lists) == result.stage_ess.shape[-1] > 3
-
-
-@pytest.fixture
-def traced(monkeypatch):
-    """compile=True traces with fullgraph=True, and runs the graph without building kernels."""
-    graphs = []
-
-    def compiled(function, options):
-        return torch.compile(
-            function,
-            fullgraph=True,
-            dynamic=False,
-            backend=lambda graph, _: graphs.append(graph) or graph,
-        )
-
-    monkeypatch.setattr(compiling, "_compiled", functools.cache(compiled))
-    return graphs
 
 
 @each_filter

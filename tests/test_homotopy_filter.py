@@ -122,3 +122,31 @@ def test_the_compiled_stage():
     hf = hsmc.HomotopyFilter(model, 8, schedule=schedules.Linear(3), move=move, compile=True)
     result = hf(torch.tensor(Y[:4]).expand(4000, -1))
     assert_unbiased(result.log_evidence, model.exact().kalman(Y[:4]).log_evidence, within=0.06)
+
+
+def test_a_proposal_that_rests_on_the_model_leaves_the_model_s_gradient_alone():
+    model = Scalar(torch.full((100,), 0.69), m0=2.0)
+    hf, y = (
+        hsmc.HomotopyFilter(model, 400, schedule=[0, 1], proposal=hsmc.proposals.Neural(model)),
+        [2.0, 2.5],
+    )
+    found, right = (
+        torch.autograd.grad(r.log_evidence.sum(), model.a)[0]
+        for r in (hf(y), model.exact().kalman(y))
+    )
+    assert_mean(found, right[0], within=0.1)
+
+
+@torch.no_grad()
+def test_draws_of_a_proposal_outside_the_support_have_no_weight():
+    model, proposal = Scalar(), Pulled()
+    model.initial, model.transition = (
+        lambda ctx: dist.Gamma(2.0, 1.0),
+        lambda x, ctx: dist.Gamma(2.0, 1 / x),
+    )
+    model.observation, proposal.initial = (
+        lambda x, ctx: dist.Poisson(x),
+        lambda y, ctx: dist.Normal(1.0, 2.0),
+    )
+    hf = hsmc.HomotopyFilter(model, 100, proposal=proposal)
+    assert_unbiased(hf(torch.ones(1).expand(200, 1)).log_evidence, math.log(1 / 4), within=0.05)

@@ -123,3 +123,11 @@ def test_a_model_with_covariates_sizes_it_on_first_use():
 def test_a_discrete_state_is_refused():
     with pytest.raises(ValueError, match="continuous"):
         Neural(Chain())
+
+
+def test_a_shifted_bounded_part_is_left_to_the_model():
+    shifted = dist.TransformedDistribution(
+        dist.Exponential(1.0), [dist.transforms.AffineTransform(2.0, 1.0)]
+    )
+    model = Independent(lambda: {"edge": shifted, "free": dist.Normal(0.0, 1.0)})
+    assert Neural(model).sizes == {"free": 1}

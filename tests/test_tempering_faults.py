@@ -215,3 +215,13 @@ def test_the_compiled_sampler():
     problem = Gaussians(3.0, 0.3, 2)
     sampler = hsmc.HomotopySampler(problem.path(100), 200, move=hsmc.moves.MALA(1), compile=True)
     assert_unbiased(sampler().log_evidence, problem.log_mass(torch.tensor(1.0)), within=0.1)
+
+
+def test_unadjusted_moves_beside_a_region_of_zero_likelihood():
+    options = {"schedule": schedules.Linear(4), "move": hsmc.moves.Unadjusted(0.8)}
+    result = sample(
+        dist.Normal(0.0, 1.0),
+        options=options,
+        log_likelihood=lambda x: torch.where(x > 0, 0 * x, -math.inf),
+    )
+    assert_unbiased(result.log_evidence.detach(), math.log(0.5), within=0.04)

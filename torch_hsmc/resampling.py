@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .core.population import own_indices
 from .core.runtime import wide_dtype
-from .core.weights import cumulative, effective_size, entropy, invert
+from .core.weights import cumulative, effective_size, entropy, invert, is_small
 
 __all__ = ["multinomial", "residual", "stratified", "systematic"]
 
@@ -23,24 +23,24 @@ Resampler: TypeAlias = Callable[[Tensor], Tensor]
 
 def multinomial(log_weights: Tensor, count: int | None = None) -> Tensor:
     """``count`` (by default N) independent draws from the weights, in random order."""
-    cdf, count = _cdf(log_weights, count)
-    return invert(cdf, _uniforms(cdf, count))
+    cdf = cumulative(log_weights.detach().exp())
+    return invert(cdf, _uniforms(cdf, log_weights.shape[0] if count is None else count))
 
 
 def stratified(log_weights: Tensor, count: int | None = None) -> Tensor:
     """Invert the weights' CDF at (j + Uⱼ) / count, with one uniform for each j. Sorted."""
-    cdf, count = _cdf(log_weights, count)
-    reach = cdf[:-1] * count
+    cdf, count = _cdf_by_rows(log_weights, count)
+    reach = cdf * count
     stratum = reach.long().clamp(0, count - 1)
-    ends = stratum + (_uniforms(cdf, count).gather(0, stratum) < reach - stratum)
-    return _ancestors(ends, count)
+    uniforms = torch.rand((*cdf.shape[:-1], count), dtype=cdf.dtype, device=cdf.device)
+    return _ancestors(stratum + (uniforms.gather(-1, stratum) < reach - stratum), count)
 
 
 def systematic(log_weights: Tensor, count: int | None = None) -> Tensor:
     """Invert the weights' CDF at (j + U) / count, with one uniform for all j. Sorted."""
-    cdf, count = _cdf(log_weights, count)
-    ends = torch.add(_uniforms(cdf, 1), cdf[:-1], alpha=count).long()
-    return _ancestors(ends, count)
+    cdf, count = _cdf_by_rows(log_weights, count)
+    uniform = torch.rand((*cdf.shape[:-1], 1), dtype=cdf.dtype, device=cdf.device)
+    return _ancestors(torch.add(uniform, cdf, alpha=count).long(), count)
 
 
 def residual(log_weights: Tensor, count: int | None = None) -> Tensor:
@@ -52,7 +52,9 @@ def residual(log_weights: Tensor, count: int | None = None) -> Tensor:
     draws = invert(cumulative(expected - copies), _uniforms(weights, count))
     # The number of draws that are needed differs by series, so draw them all and use the first.
     needed = own_indices(draws) < count - copies.sum(0)
-    return _ancestors(copies.scatter_add(0, draws, needed.long()).cumsum(0)[:-1], count)
+    return _ancestors(
+        copies.scatter_add(0, draws, needed.long()).cumsum(0)[:-1].movedim(0, -1), count
+    )
 
 
 RESAMPLERS: dict[str, Resampler] = {
@@ -84,8 +86,17 @@ CRITERIA: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def _cdf(log_weights: Tensor, count: int | None) -> tuple[Tensor, int]:
-    return cumulative(log_weights.detach().exp()), log_weights.shape[0] if count is None else count
+def _cdf_by_rows(log_weights: Tensor, count: int | None) -> tuple[Tensor, int]:
+    """The CDF without its final 1, as ``(*batch, N − 1)``: scans along rows are far quicker."""
+    weights = (log_weights.detach() if log_weights.requires_grad else log_weights).exp()
+    rows = weights if weights.dim() == 1 else weights.movedim(0, -1).contiguous()
+    if torch.compiler.is_compiling():
+        # Sums in fixed point are exact, and take a third of the time of sums in float64.
+        totals = (rows * 2.0**52).long().cumsum(-1).to(wide_dtype(rows.device))
+    else:
+        totals = rows.cumsum(-1, dtype=wide_dtype(rows.device))
+    partial, total = totals.tensor_split([-1], -1)
+    return partial / total, log_weights.shape[0] if count is None else count
 
 
 def _uniforms(like: Tensor, count: int) -> Tensor:
@@ -93,11 +104,13 @@ def _uniforms(like: Tensor, count: int) -> Tensor:
 
 
 def _ancestors(ends: Tensor, count: int) -> Tensor:
-    """Sorted ancestors, from the running offspring totals of all particles but the last.
+    """Sorted ancestors ``(count, *batch)``, from running offspring totals ``(*batch, N − 1)``.
 
     Slot j descends from as many particles as have ended by j. Counting them takes O(N), where a
-    search takes O(N log N). The clamp keeps the indices in range when a weight is NaN.
+    search takes O(N log N). Either way the indices stay in range when a weight is NaN.
     """
-    marks = ends.new_zeros((count + 1, *ends.shape[1:]))
-    marks.scatter_add_(0, ends.clamp(0, count), ends.new_ones(()).expand(ends.shape))
-    return marks[:-1].cumsum(0)
+    if ends.dim() == 1 and is_small(ends):
+        return torch.searchsorted(ends, torch.arange(count, device=ends.device), right=True)
+    marks = ends.new_zeros((*ends.shape[:-1], count + 1))
+    marks.scatter_add_(-1, ends.clamp(0, count), ends.new_ones(()).expand(ends.shape))
+    return marks[..., :-1].cumsum(-1).movedim(-1, 0).contiguous()

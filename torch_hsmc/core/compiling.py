@@ -16,7 +16,17 @@ _RECOMPILE_LIMIT = 1024
 
 @functools.cache
 def _compiled(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Any:
-    return torch.compile(function, fullgraph=True, dynamic=False, options=dict(options))
+    from .rewrites import FewerExponentials
+
+    chosen: dict[str, Any] = {
+        "post_grad_custom_pre_pass": FewerExponentials(),
+        "size_asserts": False,
+        **dict(options),
+    }
+    if torch.backends.cpu.get_cpu_capability() == "AVX2":
+        # Every compiler that torch accepts has AVX2, and proving it takes a fifth of a first call.
+        chosen["cpp.vec_isa_ok"] = True
+    return torch.compile(function, fullgraph=True, dynamic=False, options=chosen)
 
 
 def _apply(function: Callable[..., Any], *arguments: Any) -> Any:

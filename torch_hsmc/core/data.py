@@ -64,6 +64,10 @@ class Covariate:
         for axis in (*range(min(len(batch), tensor.dim()), -1, -1), *later):
             pairs = zip(tensor.shape[:axis][::-1], batch[::-1], strict=False)
             fits = all(own == other or 1 in (own, other) for own, other in pairs)
+            # One step's covariates of shape (1,) are one feature, not a batch of one.
+            fits = fits and not (
+                steps is None and axis == tensor.dim() > 0 and tensor.shape[-1] == 1 != batch[-1]
+            )
             if fits and (steps is None or tensor.shape[axis : axis + 1] == (steps,)):
                 self.batch = tuple(tensor.shape[:axis])
                 self.values = tensor.unsqueeze(0) if steps is None else tensor.movedim(axis, 0)

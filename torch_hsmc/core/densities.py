@@ -1,14 +1,16 @@
 """Log-densities that are −inf outside the support and that marginalise missing components."""
 
+import copy
 import math
 from typing import Any
 
 import torch
-from pyro.distributions import Categorical
+from pyro.distributions import Categorical, ZeroInflatedPoisson
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution, constraints
 
+from . import normal
 from .runtime import full_precision
 
 _GAUSSIANS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
@@ -23,6 +25,8 @@ def log_prob(distribution: Distribution, value: Tensor, observed: Tensor | None 
         observed: Broadcasts with ``value``, and is False at the components to integrate out. A
             partly observed event gives NaN unless :func:`has_marginals` holds.
     """
+    if observed is None and normal.is_normal(distribution):
+        return normal.log_prob(distribution, value)
     with full_precision(value.device):
         return _log_prob(distribution, value, observed)
 
@@ -32,6 +36,17 @@ def has_marginals(distribution: Distribution) -> bool:
     if isinstance(distribution, td.Independent):
         return has_marginals(distribution.base_dist)
     return isinstance(distribution, _GAUSSIANS) or distribution.event_shape.numel() == 1
+
+
+def hides_an_edge(distribution: Any) -> bool:
+    """Whether it is a bounded distribution shifted or scaled, which declares the whole line."""
+    if isinstance(distribution, td.Independent):
+        return hides_an_edge(distribution.base_dist)
+    return (
+        isinstance(distribution, td.TransformedDistribution)
+        and all(isinstance(step, td.AffineTransform) for step in distribution.transforms)
+        and support_of(distribution.base_dist) is not constraints.real
+    )
 
 
 def support_of(distribution: Distribution) -> Any:
@@ -105,9 +120,11 @@ def _log_prob(distribution: Distribution, value: Tensor, observed: Tensor | None
 
 
 def _supported_log_prob(distribution: Distribution, value: Tensor) -> Tensor:
+    if normal.is_normal(distribution):
+        return normal.log_prob(distribution, value)
     support, dims = support_of(distribution), len(distribution.event_shape)
     if support is constraints.real:
-        if isinstance(distribution, td.TransformedDistribution):
+        if hides_an_edge(distribution):
             return _transformed_log_prob(distribution, value)
         return distribution.log_prob(value)
     inside = support.check(value) | _all_last(value.isnan(), support.event_dim)
@@ -118,17 +135,15 @@ def _supported_log_prob(distribution: Distribution, value: Tensor) -> Tensor:
     within = inside.reshape(inside.shape + (1,) * dims)
     value = torch.where(within, value, interior_point(distribution, value))
     impossible = _has_zero_probability(distribution, value)
+    distribution = _with_positive_rate(distribution)
     outside = ~inside if impossible is None else ~inside | impossible
     # Pyro's Categorical adds a shortcut for enumeration, which cannot be compiled.
     scorer: Any = td.Categorical if type(distribution) is Categorical else type(distribution)
     return torch.where(outside, -math.inf, scorer.log_prob(distribution, value))
 
 
-def _transformed_log_prob(distribution: td.TransformedDistribution, value: Tensor) -> Tensor:
-    """A shifted or scaled distribution declares the whole line; its base knows better."""
+def _transformed_log_prob(distribution: Any, value: Tensor) -> Tensor:
     base = distribution.base_dist
-    if support_of(base) is constraints.real or distribution.event_shape != base.event_shape:
-        return distribution.log_prob(value)
     origin, point = value.detach(), interior_point(base, value)
     for transform in reversed(distribution.transforms):
         origin = transform.inv(origin)
@@ -142,6 +157,8 @@ def _transformed_log_prob(distribution: td.TransformedDistribution, value: Tenso
 
 def _has_zero_probability(distribution: Any, value: Tensor) -> Tensor | None:
     """torch clamps ``probs``, and so scores an impossible value near −16 instead of −inf."""
+    if isinstance(distribution, td.Poisson | ZeroInflatedPoisson):
+        return (distribution.rate == 0) & (value > 0)
     if isinstance(distribution, td.OneHotCategorical):
         return _has_zero_probability(distribution._categorical, value.argmax(-1))
     if not isinstance(distribution, td.Categorical | td.Bernoulli | td.Binomial):
@@ -154,6 +171,18 @@ def _has_zero_probability(distribution: Any, value: Tensor) -> Tensor | None:
         return probs.gather(-1, index[..., :1]).squeeze(-1) == 0
     trials = distribution.total_count if isinstance(distribution, td.Binomial) else 1
     return ((probs == 0) & (value > 0)) | ((probs == 1) & (value < trials))
+
+
+def _with_positive_rate(distribution: Any) -> Distribution:
+    """At a rate of exactly 0, as when an epidemic has died out, the gradient would be 0 / 0."""
+    if not isinstance(distribution, td.Poisson | ZeroInflatedPoisson):
+        return distribution
+    twin = copy.copy(distribution)
+    if isinstance(twin, td.Poisson):
+        twin.rate = twin.rate + torch.finfo(twin.rate.dtype).tiny
+    else:
+        twin.base_dist = _with_positive_rate(twin.base_dist)
+    return twin
 
 
 def _gaussian_marginal(distribution: Any, value: Tensor, observed: Tensor) -> Tensor:

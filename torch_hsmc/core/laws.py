@@ -12,6 +12,7 @@ from pyro.distributions import Delta
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
+from . import normal
 from .densities import log_prob
 from .runtime import full_precision, place, tensors_of, widest
 from .tree import Tree
@@ -76,6 +77,11 @@ def is_deterministic(distribution: Distribution) -> bool:
 
 def sample(distribution: Distribution, frame: Frame) -> Tensor:
     """One draw a particle, ``(N, *batch, *event)``, reparameterised where that is possible."""
+    base = distribution.base_dist if isinstance(distribution, Independent) else distribution
+    if normal.is_normal(base) and distribution.has_rsample:
+        value = normal.rsample(base, (*frame.shape, *distribution.event_shape))
+        if value.shape[: len(frame.shape)] == frame.shape:
+            return value
     own = tuple(distribution.batch_shape)
     leading = len(frame.shape) - len(own)
     if leading < 0 or own != frame.shape[leading:]:

@@ -1,5 +1,6 @@
 """The immutable weighted population on which every algorithm works."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -27,7 +28,7 @@ class Population(NamedTuple):
     def resample(self, ancestors: Tensor, due: Tensor | None = None) -> "Population":
         """Equally weighted copies of ``ancestors``, in the series where ``due`` ``(*batch)``."""
         if due is None:
-            equal = uniform_like(self.log_weights.new_empty(ancestors.shape))
+            equal = self.log_weights.new_full(ancestors.shape, -math.log(ancestors.shape[0]))
             return Population(gather(self.particles, ancestors), equal)
         return Population(
             gather(self.particles, ancestors_where(due, ancestors)),

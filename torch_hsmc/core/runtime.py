@@ -2,8 +2,9 @@
 
 import contextlib
 import copy
+import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import pyro
@@ -13,6 +14,8 @@ from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 from torch.distributions.transforms import _InverseTransform
+
+from .normal import is_normal
 
 
 def wide_dtype(device: torch.device) -> torch.dtype:
@@ -61,6 +64,12 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
     ``Normal(0.0, 1.0)`` is built on the CPU in the default dtype wherever its module lives, and a
     network under autocast gives half-precision parameters. Both are mended here.
     """
+    if (
+        is_normal(value)
+        and value.loc.dtype is dtype is value.scale.dtype
+        and value.loc.device == device == value.scale.device
+    ):
+        return value
     if isinstance(value, Tensor):
         if value.dtype != dtype and value.is_floating_point():
             return value.to(device, dtype)
@@ -74,7 +83,9 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
     for name, field in value.__dict__.items():
         # A transform and its inverse refer to each other, and only the inverse needs the link.
         if isinstance(field, _PLACEABLE) and (name != "_inv" or type(value) is _InverseTransform):
-            placed = place(field, device, dtype)
+            # Two names for one tensor, as a Categorical has, must stay so.
+            twins = [new for old, new in moved.items() if value.__dict__[old] is field]
+            placed = twins[0] if twins else place(field, device, dtype)
             if placed is not field:
                 moved[name] = placed
     if not moved:
@@ -96,6 +107,7 @@ def unvalidated() -> Iterator[None]:
     values back from the device. Outside a Pyro program, each ``PyroModule`` also keeps its own
     parameters, which the global store would share between modules with the same names.
     """
+    keep_heap_warm()
     before, local = Distribution._validate_args, pyro.settings.get("module_local_params")
     Distribution.set_default_validate_args(False)
     pyro.settings.set(module_local_params=local or not am_i_wrapped())
@@ -123,3 +135,23 @@ def forked_random(device: torch.device) -> contextlib.AbstractContextManager[Any
     if device.type in ("cpu", "meta"):
         return torch.random.fork_rng([], device_type="cpu")
     return torch.random.fork_rng([device], device_type=device.type)
+
+
+@functools.cache
+def keep_heap_warm() -> None:
+    """Have the C library reuse the memory of freed clouds, which saves a quarter of a large step.
+
+    glibc hands a large freed block back to the system, and the next step faults its pages in
+    again, unless a larger block (up to 32 MB) has been freed before. This one is never touched.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+
+
+def holding_fixed(module: nn.Module, function: Callable[[], Any]) -> Any:
+    """``function()``, with no gradient to the parameters and buffers of ``module``."""
+    caller = nn.ModuleList([module])
+    caller.forward = function  # type: ignore[method-assign]
+    tensors = itertools.chain(caller.named_parameters(), caller.named_buffers())
+    return torch.func.functional_call(
+        caller, {n: t.detach() for n, t in tensors if t.requires_grad}
+    )

@@ -13,6 +13,8 @@ Tree: TypeAlias = Any
 def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     """Apply ``function`` to matching leaves of trees of one structure. ``None`` stays ``None``."""
     if isinstance(tree, dict):
+        if not others:
+            return {k: None if v is None else tree_map(function, v) for k, v in tree.items()}
         return {
             key: tree_map(function, branch, *[other[key] for other in others])
             for key, branch in tree.items()
@@ -53,8 +55,9 @@ def gather(particles: Tree, indices: Tensor) -> Tree:
     """Pick particles ``(N, *batch, *event)`` by ``indices`` ``(M, *batch)``, series by series."""
 
     def pick(leaf: Tensor) -> Tensor:
-        event = leaf.shape[indices.dim() :]
-        if not event:
+        if indices.dim() == 1:
+            return leaf.index_select(0, indices)
+        if leaf.dim() == indices.dim():
             return leaf.gather(0, indices)
         # Copying whole rows is several times faster than gathering element by element.
         series = indices.shape[1:].numel()

@@ -9,12 +9,21 @@ from .runtime import wide_dtype
 from .tree import Tree, align, leaves, tree_map
 
 
+def is_small(log_weights: Tensor) -> bool:
+    """Whether eager code spends longer on starting each operation than on its arithmetic."""
+    return log_weights.numel() <= 1024 and not torch.compiler.is_compiling()
+
+
 def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Normalised log-weights ``(N, *batch)``, and the log of their former total ``(*batch)``.
 
     A series whose weights are all zero gets equal weights, a total of −inf and a zero gradient,
     where ``torch.logsumexp`` would give a NaN gradient to every series that shares a parameter.
     """
+    if is_small(log_weights) and not log_weights.requires_grad:
+        size = log_weights.shape[0]
+        normalised = log_weights.log_softmax(0).nan_to_num(-math.log(size), neginf=-math.inf)
+        return normalised, log_weights.amax(0) - normalised.amax(0)
     peak = log_weights.detach().amax(0)
     shifted = (log_weights - peak).masked_fill(peak.isneginf(), 0.0)
     log_total = shifted.exp().sum(0).log()
@@ -51,11 +60,12 @@ def cumulative(weights: Tensor) -> Tensor:
 
 def invert(cdf: Tensor, levels: Tensor) -> Tensor:
     """Indices ``(M, *batch)`` at which ``cdf`` first exceeds ``levels`` ``(M, *batch)``."""
-    found = torch.searchsorted(
-        cdf.movedim(0, -1).contiguous(), levels.movedim(0, -1).contiguous(), right=True
-    )
-    # searchsorted answers N for NaN. The fault is reported after the run, which must get there.
-    return found.movedim(-1, 0).clamp(max=cdf.shape[0] - 1).contiguous()
+    # The last entry is left out because searchsorted answers NaN with the length. The fault is
+    # reported after the run, which must get there.
+    if cdf.dim() == 1:
+        return torch.searchsorted(cdf[:-1], levels.contiguous(), right=True)
+    rows, wanted = cdf[:-1].movedim(0, -1).contiguous(), levels.movedim(0, -1).contiguous()
+    return torch.searchsorted(rows, wanted, right=True).movedim(-1, 0).contiguous()
 
 
 def average(weights: Tensor, values: Tree) -> Tree:

@@ -1,5 +1,6 @@
 """What all filters share: the call, online stepping, forecasts and the checks for faults."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,11 +11,11 @@ from ..core import arguments, faults, weights
 from ..core.compiling import Compiler
 from ..core.data import Covariate, as_covariates
 from ..core.laws import Frame
-from ..core.loop import scan
+from ..core.loop import Records, scan
 from ..core.population import Population
 from ..core.progress import progress_bar
 from ..core.runtime import unvalidated
-from ..core.tree import Tree, leaves, tree_map
+from ..core.tree import Tree, tree_map
 from ..models.base import StateSpaceModel, require_model, roll_out
 from ..models.layout import Layout
 from ..models.series import Series, prepare
@@ -26,6 +27,9 @@ from .step import Step
 
 # Elsewhere, a compiled loop would wait for its condition to come back at every step.
 FUSING_DEVICES = ("cpu",)
+
+# Summing a cloud this small costs less than the calls that do it, so many are summed at once.
+_DEFERRED_NUMBERS = 2**12
 
 
 class Filter(nn.Module):
@@ -40,6 +44,9 @@ class Filter(nn.Module):
 
     _traceable = True
     """Whether ``_advance`` is a pure function of tensors, which can be compiled whole."""
+
+    _light = False
+    """Whether ``_advance`` does little besides calling the model once."""
 
     _lineage = True
     """Whether each particle descends from the recorded state of its ancestor, as it was."""
@@ -177,12 +184,15 @@ class Filter(nn.Module):
         self, series: Series, state: FilterState, wanted: Wanted, progress: bool
     ) -> FilterResult:
         layout, rows = series = self._bind(series, state, wanted)
-        turn, steps = Turn(self, layout, wanted), len(rows["t"])
+        steps = len(rows["t"])
         carry = None if state._carry is None else {**state._carry, "trail": None}
         if carry is not None:
             _refuse_ended(carry.pop("ended"), rows["active"], self.validate)
         compiler = self._compiler if self._traceable else Compiler(False)
-        blocks: list[Tree] = []
+        fuse = layout.frame.device.type in FUSING_DEVICES
+        few = math.prod(layout.frame.shape) * layout.state_size <= _DEFERRED_NUMBERS
+        turn = Turn(self, layout, wanted, defers=few and not compiler.enabled)
+        blocks = Records(turn.digest)
         try:
             with progress_bar(progress, steps, "step") as advance_bar:
                 later = rows
@@ -197,8 +207,8 @@ class Filter(nn.Module):
                     later,
                     blocks,
                     compiler=compiler,
-                    fuse=layout.frame.device.type in FUSING_DEVICES
-                    and not self._tracks(carry, rows),
+                    fuse=fuse,
+                    light=self._light and layout.state_size == 1,
                     checkpoint=self.checkpoint,
                     progress=advance_bar,
                 )
@@ -208,14 +218,6 @@ class Filter(nn.Module):
             raise
         self._report(blocks, state.t)
         return _assemble(blocks, carry, series, state.t + steps, wanted, self._lineage)
-
-    def _tracks(self, carry: Tree, rows: Tree) -> bool:
-        """Whether a gradient may be asked of this run."""
-        plain = (field for module in self.modules() for field in vars(module).values())
-        tensors = (*self.parameters(), *self.buffers(), *plain, *leaves(carry), *leaves(rows))
-        return torch.is_grad_enabled() and any(
-            isinstance(tensor, Tensor) and tensor.requires_grad for tensor in tensors
-        )
 
     def _report(self, blocks: list[Tree], first: int) -> None:
         if not self.validate or not blocks:
@@ -267,7 +269,9 @@ def _assemble(
         return tree_map(lambda leaf: leaf.movedim(0, leading + axis), tree)
 
     ended = None if active is None else ~active[-1]
-    state = FilterState(t, {**carry, "trail": None, "ended": ended}, layout)
+    state = FilterState(
+        t, {**carry, "trail": None, "ended": ended}, layout if layout.is_complete else None
+    )
     return FilterResult(
         log_evidence=state.log_evidence,
         log_factors=timed(joined["log_factors"]),

@@ -94,6 +94,7 @@ class ParticleFilter(Filter):
             gradient = "stop-gradient"
         self.selection = Selection(resampler, ess_threshold, criterion, gradient)
         blends = isinstance(self.selection.estimator, Kernel | OptimalTransport)
+        self._light = proposal is None and move is None and not lookahead and not blends
         self._lineage = move is None and not blends
         if (lookahead or move is not None) and ess_threshold == 0:
             raise ValueError("lookahead= and move= act at resampling. Raise ess_threshold above 0.")
@@ -135,7 +136,10 @@ class ParticleFilter(Filter):
             state, log_prior = complete(prior, tree_map(Tensor.detach, state), step.frame)
             log_ratio = plus(tree_map(Tensor.detach, log_ratio), score(log_prior))
         log_weights = plus(parents.log_weights, log_ratio)
-        state, log_weights = self.selection.estimator.attach(population, state, log_weights, step)
+        if torch.is_grad_enabled():
+            state, log_weights = self.selection.estimator.attach(
+                population, state, log_weights, step
+            )
         log_likelihood = step.log_likelihood(state)
         step.watch_density("the log-density from model.observation", log_likelihood)
         log_terms = log_weights + log_likelihood

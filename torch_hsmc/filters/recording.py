@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core import weights
+from ..core.faults import density_witness, state_witness
 from ..core.population import Population, ancestors_where, own_indices
 from ..core.runtime import wide_dtype
 from ..core.tree import Tree, select, tree_map
@@ -23,6 +24,11 @@ class Wanted(NamedTuple):
     quantiles: Tensor | None = None
     lag: int | None = None
 
+    @property
+    def anything(self) -> bool:
+        asked = self.quantiles is not None or self.lag is not None
+        return self.history or bool(self.expectations) or asked
+
 
 class Turn:
     """``carry, record = turn(carry, row)``, as a pure function that ``scan`` can compile.
@@ -31,8 +37,10 @@ class Turn:
     previous row and the fixed-lag trails. It is ``None`` before the first observation.
     """
 
-    def __init__(self, owner: Any, layout: Layout, wanted: Wanted) -> None:
+    def __init__(self, owner: Any, layout: Layout, wanted: Wanted, defers: bool) -> None:
+        """With ``defers``, a record holds whole clouds until :meth:`digest` sums many at once."""
         self.owner, self.layout, self.wanted = owner, layout, wanted
+        self.defers = defers
 
     def __call__(self, carry: Tree, row: Tree) -> tuple[Tree, Tree]:
         owner, lag = self.owner, self.wanted.lag
@@ -47,12 +55,11 @@ class Turn:
             older = None if carry is None else carry["trail"]
             trail = fixed_lag.extend(older, after.particles["state"], ancestors, lag)
 
-        active, witnesses = row["active"], step.witnesses
+        active = row["active"]
         if active is not None and before is not None:
             after = after.where(active, before)
             log_factor = torch.where(active, log_factor, 0.0)
             ancestors = None if ancestors is None else ancestors_where(active, ancestors)
-            witnesses = tree_map(lambda witness: torch.where(active, witness, 0.0), witnesses)
             if trail is not None:
                 trail = select(active.unsqueeze(0), trail, carry["trail"])
 
@@ -67,14 +74,41 @@ class Turn:
             "earlier": _remembered(row) if owner._looks_back else None,
             "trail": trail,
         }
-        record = {"log_factors": log_factor, "witnesses": witnesses, "diagnostics": step.extras}
-        return carry, {**record, **self._summaries(after, ancestors, trail)}
+        clouds = {"state": after.particles["state"], "log_weights": after.log_weights}
+        record = {"log_factors": log_factor, "diagnostics": step.extras}
+        if self.defers:
+            record.update(clouds={**clouds, "watched": step.watched}, active=active)
+        else:
+            record.update(self._summaries({**clouds, "watched": step.watched}, active))
+        if self.wanted.anything:
+            record.update(self._optional(after, ancestors, trail))
+        return carry, record
 
-    def _summaries(self, population: Population, ancestors: Any, trail: Tree) -> dict[str, Tree]:
-        wanted, state = self.wanted, population.particles["state"]
-        w = population.log_weights.exp()
-        mean, variance = self.owner._moments(w, state)
-        record = {"mean": mean, "variance": variance, "ess": (w * w).sum(0).reciprocal()}
+    def digest(self, block: Tree) -> Tree:
+        """Summarise the deferred clouds of a block of records, with time as a batch dimension."""
+        if not self.defers:
+            return block
+        clouds = tree_map(lambda leaf: leaf.transpose(0, 1), block.pop("clouds"))
+        summaries = self._summaries(clouds, block.pop("active"))
+        return {**block, **summaries}
+
+    def _summaries(self, clouds: Tree, active: Tensor | None) -> dict[str, Tree]:
+        w = clouds["log_weights"].exp()
+        mean, variance = self.owner._moments(w, clouds["state"])
+        witnesses = {
+            what: state_witness(seen, w.dim() - 1)
+            if isinstance(seen, dict)
+            else density_witness(seen)
+            for what, seen in clouds["watched"].items()
+        }
+        if active is not None:
+            witnesses = tree_map(lambda witness: torch.where(active, witness, 0.0), witnesses)
+        ess = (w * w).sum(0).reciprocal()
+        return {"mean": mean, "variance": variance, "ess": ess, "witnesses": witnesses}
+
+    def _optional(self, population: Population, ancestors: Any, trail: Tree) -> dict[str, Tree]:
+        wanted, state, w = self.wanted, population.particles["state"], population.log_weights.exp()
+        record: dict[str, Tree] = {}
         if wanted.expectations:
             record["expectations"] = {
                 name: weights.average(

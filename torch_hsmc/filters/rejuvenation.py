@@ -37,10 +37,12 @@ def bind_move(move: Any, model: StateSpaceModel, series: Series) -> Series:
         if not domain:
             raise ValueError("An MCMC move needs a transition density. Use moves.Regularised().")
         few = layout._replace(frame=layout.frame.resized(2))
-        step = Step(model, few, tree_map(lambda leaf: leaf[0], series.rows))
+        step, later = (
+            Step(model, few, tree_map(lambda x, t=t: x[t], series.rows)) for t in (0, -1)
+        )
         with torch.no_grad(), forked_random(few.frame.device):
             state = draw(step.prior(None), few.frame)[0]
-            probed = Target(_density(step, state), domain).probed(state)
+            probed = Target(_density(step, later, state), domain).probed(state)
         moving = probed._replace(evaluate=dict)
     return series._replace(layout=layout._replace(moving=moving))
 
@@ -56,10 +58,13 @@ def rejuvenate(move: Any, parents: Population, due: Tensor | None, step: Step) -
     return moved if due is None else moved.where(due, parents)
 
 
-def _density(step: Step, grandparents: Tree) -> Callable[[Tree], dict[str, Tree]]:
+def _density(step: Step, later: Step, grandparents: Tree) -> Callable[[Tree], dict[str, Tree]]:
     """f(x | its parent)·g(y | x) at the time of ``step``, which may be the first."""
     first = (step.ctx.t == 0).expand(step.frame.shape)
-    laws = step.prior(None), step.prior(grandparents)
+    # At the first step the transition is masked, but must still get a context that suits it.
+    own, safe = ({"t": each.ctx.t, "inputs": each.ctx.inputs} for each in (step, later))
+    ctx = step.ctx._replace(**select(step.ctx.t == 0, safe, own))
+    laws = step.prior(None), step.model.transition(grandparents, ctx)
 
     def evaluate(state: Tree) -> dict[str, Tree]:
         # The time is a tensor, so both laws are scored and one is picked.
@@ -79,7 +84,7 @@ def _resample_move(move: Move, parents: Population, step: Step) -> Population:
     """MCMC on the last state, given the one before it (Gilks and Berzuini, 2001)."""
     particles, log_weights = parents
     earlier = Step(step.model, step.layout, step.earlier)
-    target = step.layout.moving._replace(evaluate=_density(earlier, particles["parent"]))
+    target = step.layout.moving._replace(evaluate=_density(earlier, step, particles["parent"]))
     start = target.evaluate(particles["state"])
     with torch.no_grad():
         whole = torch.ones_like(log_weights[0])

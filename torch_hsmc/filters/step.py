@@ -4,7 +4,6 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.densities import log_prob
-from ..core.faults import density_witness, state_witness
 from ..core.laws import Law, resolve
 from ..core.tree import Tree
 from ..models.base import StateSpaceModel
@@ -20,7 +19,7 @@ class Step:
         ctx: What the model's methods are passed.
         features: This step's slice of the proposal's encoding of the series.
         earlier: The row before this one, for filters that ask for it.
-        witnesses: What :func:`~torch_hsmc.core.faults.report` reads after the run.
+        watched: The states, each under ``"state"``, and log-densities to check for faults.
         extras: Per-series tensors that a filter adds to the step's record.
     """
 
@@ -37,7 +36,7 @@ class Step:
         self.y, self.features, self.earlier = row["y"], row.get("features"), earlier
         self.ctx = Context(row["t"], row["inputs"], row["observed"])
         self.validate = validate
-        self.witnesses: dict[str, Tensor | None] = {}
+        self.watched: dict[str, Tree] = {}
         self.extras: dict[str, Tree] = {}
 
     def prior(self, parents: Tree) -> Law:
@@ -64,14 +63,14 @@ class Step:
     def watch_state(self, what: str, state: Tree) -> None:
         """Have ``what`` named in an error after the run, if ``state`` is not finite."""
         if self.validate:
-            self.witnesses[what] = state_witness(state, len(self.frame.shape) - 1)
+            self.watched[what] = {"state": state}
 
     def watch_density(self, what: str, log_density: Tensor) -> None:
         """Have ``what`` named in an error after the run, if ``log_density`` is NaN or +inf."""
         if self.validate:
             if log_density.shape != self.frame.shape:
                 log_density = log_density.expand(self.frame.shape)
-            self.witnesses[what] = density_witness(log_density)
+            self.watched[what] = log_density
 
 
 def method_name(parents: Tree) -> str:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core import arguments
-from ..core.laws import log_density
+from ..core.laws import complete, log_density
 from ..core.population import Population
 from ..core.tree import Tree, tree_map
 from ..core.weights import log_sum, score
@@ -35,11 +35,9 @@ class Marginal(Pathwise):
     def attach(
         self, previous: Population | None, state: Tree, log_weights: Tensor, step: Any
     ) -> tuple[Tree, Tensor]:
-        if not torch.is_grad_enabled():
-            return state, log_weights
         state = tree_map(Tensor.detach, state)
         if previous is None:
-            predictive = log_density(step.prior(None), state, step.frame)
+            state, predictive = complete(step.prior(None), state, step.frame)
         else:
             law = step.prior(previous.particles["state"])
             each = log_density(law, tree_map(lambda leaf: leaf.unsqueeze(1), state), step.frame)

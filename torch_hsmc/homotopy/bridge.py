@@ -11,6 +11,7 @@ from ..core.cloud import Cloud, fit_cloud
 from ..core.coordinates import Coordinates, extent
 from ..core.laws import complete, draw, is_deterministic, log_density
 from ..core.population import Population, own_indices
+from ..core.runtime import holding_fixed
 from ..core.tree import Tree, gather, select, tree_map
 from ..core.weights import log_sum, temper
 from ..filters import guidance
@@ -58,16 +59,21 @@ class StepBridge(Bridge):
         if previous is not None:
             ancestors = resampler(previous.log_weights)
         parents, memory = self._parents(ancestors)
+        log_prior = None
         if self.widened is not None:
             coordinates = Coordinates(self.domain)
             white = torch.randn_like(self.widened.mean.expand(*ancestors.shape, -1))
             state = coordinates.from_vector(self.widened.mean + self.widened.colour(white))[0]
         elif self.proposal is not None:
-            state = self._guided(parents, memory, step.prior(parents), None).state
+            guided = self._guided(parents, memory, step.prior(parents), None)
+            state, log_prior = guided.state, guided.log_prior
         else:
             state = draw(step.prior(parents), step.frame)[0]
         target = self.target({"ancestors": ancestors})
         point = in_chunks(target.evaluate, state, target.chunk_size)
+        if log_prior is not None:
+            # A draw outside the model's support has been replaced by a stand-in inside it.
+            point["log_gain"] = point["log_gain"].masked_fill(log_prior.isneginf(), -math.inf)
         self.differentiable = target.probed(point["state"]).differentiable
         return {**point, "ancestors": ancestors}
 
@@ -97,12 +103,13 @@ class StepBridge(Bridge):
         return select(accepted, {**other, "ancestors": ancestors}, particles)
 
     def log_start(self, particles: Tree) -> Tensor | None:
-        """The proposal's log-density at the particles, with its gradient."""
+        """The proposal's log-density at the particles, with its gradient in the proposal alone."""
         parents, memory = self._parents(particles["ancestors"])
-        parents = tree_map(Tensor.detach, parents)
-        return self._guided(
-            parents, memory, self.step.prior(parents), particles["state"]
-        ).log_proposal
+        parents, state = tree_map(Tensor.detach, parents), particles["state"]
+        return holding_fixed(
+            self.step.model,
+            lambda: self._guided(parents, memory, self.step.prior(parents), state).log_proposal,
+        )
 
     def joint(self, particles: Tree) -> tuple[Tree, Tensor]:
         """The state, and log W_a·f·g at it, with the gradient that Fisher's identity needs."""
@@ -121,8 +128,13 @@ class StepBridge(Bridge):
         if self.proposal is None:
             return None
         parents, memory = self._parents(particles["ancestors"])
-        ctx = guidance.context(memory, self.step.prior(parents), self.step)
-        return guidance.remember(self.proposal, particles["state"], ctx, self.step)
+        parents = tree_map(Tensor.detach, parents)
+
+        def remembered() -> Tree:
+            ctx = guidance.context(memory, self.step.prior(parents), self.step)
+            return guidance.remember(self.proposal, particles["state"], ctx, self.step)
+
+        return holding_fixed(self.step.model, remembered)
 
     def _whole(self) -> tuple[Tree, Tensor]:
         assert self.previous is not None

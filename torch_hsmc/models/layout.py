@@ -51,6 +51,11 @@ class Layout(NamedTuple):
         return self.frame.shape[1:]
 
     @property
+    def is_complete(self) -> bool:
+        """False if the transition could not be tried yet, and the initial law stands in for it."""
+        return self.transition is not self.initial
+
+    @property
     def memory(self) -> list[str]:
         """The parts of the state that the transition sets deterministically."""
         return [name for name, part in self.transition.items() if is_deterministic(part)]
@@ -58,8 +63,12 @@ class Layout(NamedTuple):
     @property
     def pairs(self) -> int:
         """How many numbers it takes to compare every pair of particles."""
-        size = sum(part.event_shape.numel() for part in self.transition.values())
-        return self.frame.shape[0] * math.prod(self.frame.shape) * size
+        return self.frame.shape[0] * math.prod(self.frame.shape) * self.state_size
+
+    @property
+    def state_size(self) -> int:
+        """How many numbers one particle's state holds."""
+        return sum(part.event_shape.numel() for part in self.transition.values())
 
     def domain(self) -> dict[str, Distribution]:
         """For each part that is ever random, a flat distribution over where it can lie."""
@@ -168,9 +177,16 @@ def _call_each(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
             f"model.update must keep the state's shapes, {_shapes(state)}, but gave "
             f"{_shapes(updated)}. Return every part, each with its particle dimension."
         )
-    with _calling("transition", frame, state, inputs):
-        law = model.transition(updated, first._replace(t=first.t + t))
-        transition, _ = _walk(law, frame, "model.transition")
+    rows = tree_map(lambda found: found.spread(frame.shape[1:])[:2], covariates)
+    second = Context(first.t + t, tree_map(lambda leaf: leaf[-1], rows))
+    try:
+        with _calling("transition", frame, state, second.inputs):
+            transition, _ = _walk(model.transition(updated, second), frame, "model.transition")
+    except torch.linalg.LinAlgError:
+        # Step 0's covariates, such as a time gap of 0, need not suit a transition.
+        if not any(len(leaf) == 1 for leaf in leaves(rows)):
+            raise
+        transition = initial
     if _events(initial) != _events(transition):
         raise ValueError(
             f"model.initial gives event shape {_events(initial)}, but model.transition gives "

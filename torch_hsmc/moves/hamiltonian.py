@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..core import arguments
 from ..core.laws import plus
-from ..core.tree import Tree
+from ..core.tree import Tree, select
 from ..schedules import interpolate
 from .base import Move, Tuned, require_continuous
 from .metric import Metric
@@ -84,9 +84,10 @@ class Unadjusted(Move):
             walk, Metric(None), sizes.unsqueeze(-1), self.leapfrogs
         )
         log_ratio = walk.log_density(point) - walk.log_density(walk.point) + log_reverse
-        log_ratio = log_ratio.nan_to_num(-math.inf, -math.inf, -math.inf)
-        walk.log_correction = plus(walk.log_correction, log_ratio)
-        walk.jump(point, force)
+        # No particle would come back from outside the support, so none may step out.
+        inside = log_ratio.isfinite()
+        walk.log_correction = plus(walk.log_correction, torch.where(inside, log_ratio, 0.0))
+        walk.jump(select(inside, point, walk.point), select(inside, force, walk.force()))
 
 
 def trajectory(

@@ -8,6 +8,7 @@ from torch.distributions import Distribution
 
 from ..core import typical
 from ..core.coordinates import is_continuous
+from ..core.densities import hides_an_edge
 from ..core.laws import Frame, Law, parts_of, resolve, resolve_all
 from ..core.tree import Tree, tree_map
 from ..models.base import StateSpaceModel, roll_out
@@ -29,7 +30,9 @@ class Evidence(NamedTuple):
 
 def is_proposed(distribution: Distribution) -> bool:
     """Whether a network can move this part of the state."""
-    return is_continuous(distribution) and distribution.has_rsample
+    return (
+        is_continuous(distribution) and distribution.has_rsample and not hides_an_edge(distribution)
+    )
 
 
 def flat(value: Tensor, event_dims: int, frame: Frame) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from ..core import calculus, typical
+from ..core.coordinates import is_continuous
 from ..core.laws import Law, is_deterministic, resolve
 from ..core.tree import Tree, tree_map
 from ..models import kalman
@@ -32,6 +33,10 @@ class Automatic(ModelProposal):
 
     def transition(self, x: Tree, y: Tensor, ctx: Context) -> Law:
         return self.initial(y, ctx)
+
+    def _prepare(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
+        if layout.is_complete and not any(map(is_continuous, layout.transition.values())):
+            raise ValueError("This proposal needs a continuous state. Use the bootstrap filter.")
 
     def _fit(self, prior: Standardised, y: Tensor, ctx: Context) -> kalman.Gaussian:
         raise NotImplementedError
@@ -94,14 +99,16 @@ class Optimal(Linearised):
     _checked = False
 
     def _prepare(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
+        super()._prepare(model, layout, inputs)
         frame = layout.frame.resized(2)
-        if self._checked or frame.device.type == "meta":
+        if self._checked or not layout.is_complete or frame.device.type == "meta":
             return
-        ctx = Context(torch.tensor(0, device=frame.device), tree_map(lambda u: u[0], inputs))
+        ctx = Context(torch.tensor(0, device=frame.device), tree_map(lambda u: u[:2][-1], inputs))
         parts = (*layout.initial.values(), *layout.transition.values(), layout.observation)
         suits = all(_is_gaussian(part) or is_deterministic(part) for part in parts)
         with torch.no_grad():
-            prior = Standardised(self.model.initial(ctx), frame, {})
+            start = typical.central_state(self.model.initial(ctx), frame)[0]
+            prior = Standardised(self.model.transition(start, ctx), frame, {})
             if suits and prior.size:
                 mean, slope, noise = linearise(self.model, prior, ctx)
                 u = prior.origin() + torch.linspace(1.3, 0.4, prior.size, device=frame.device)

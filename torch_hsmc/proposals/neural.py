@@ -143,20 +143,20 @@ class Neural(ModelProposal):
         for name, width in self.sizes.items():
             span, part = slice(start, start + width), parts_of(ctx.prior)[name]
             warp = (shift[..., span], log_scale[..., span], mixing[span, span])
+            start += width
+            if name not in charts:  # A known start, for one.
+                continue
             if isinstance(part, Distribution):
                 law[name] = Warped(resolve(part, {}, frame), charts[name], *warp)
             else:
                 law[name] = functools.partial(_warp_given, part, warp, frame)
-            start += width
-        return whole_of(law)
+        return whole_of(law) if law else ctx.prior
 
     def _prepare(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
         if self.sizes:
             return
         parts = {
-            name: part
-            for name, part in layout.transition.items()
-            if features.is_proposed(part) and features.is_proposed(layout.initial[name])
+            name: part for name, part in layout.transition.items() if features.is_proposed(part)
         }
         if not parts:
             raise ValueError(

@@ -87,7 +87,7 @@ def law_from(
     """
     sizes = Standardised(prior, frame, {}).sizes
     if not sizes:
-        raise ValueError("This proposal needs a continuous state. Use the bootstrap filter.")
+        return prior
     fitted: dict[str, Tensor] = {}
 
     def part_given(name: str) -> Callable[[dict[str, Tensor]], Distribution]:
