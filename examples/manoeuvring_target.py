@@ -9,7 +9,7 @@ from torch_hsmc import conditional
 FILTERS = {
     "plain": hsmc.ParticleFilter,
     "Rao–Blackwellised": conditional.RaoBlackwellisedFilter,
-    "look-ahead": conditional.LookAheadFilter,
+    "look-ahead": conditional.LookaheadFilter,
     "Fearnhead–Clifford": conditional.FearnheadCliffordFilter,
 }
 

@@ -14,7 +14,7 @@ from torch_hsmc.core.normal import hashed_noise
 
 def test_the_loop_is_compiled_once_for_every_length_and_follows_the_seed():
     model = Scalar()
-    pf, y = hsmc.ParticleFilter(model, 300, compile=True), model.simulate(300)[1].expand(40, -1)
+    pf, y = hsmc.ParticleFilter(model, 300, compile=True), model.simulate(300)[1].expand(60, -1)
     with torch.no_grad():
         pf(y[:, :5])
         model.a -= 0.3

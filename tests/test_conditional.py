@@ -13,13 +13,13 @@ from torch_hsmc import conditional
 from torch_hsmc.conditional import (
     Affine,
     FearnheadCliffordFilter,
-    LookAheadFilter,
+    LookaheadFilter,
     RaoBlackwellisedFilter,
 )
 from torch_hsmc.conditional.branching import thin
 from torch_hsmc.core import compiling
 
-FILTERS = [RaoBlackwellisedFilter, LookAheadFilter, FearnheadCliffordFilter]
+FILTERS = [RaoBlackwellisedFilter, LookaheadFilter, FearnheadCliffordFilter]
 each_filter = pytest.mark.parametrize("kind", FILTERS)
 
 Y = [[0.4, -0.9], [1.7, 0.2], [-0.8, 1.1], [0.3, 2.0], [-1.5, -0.4]]
@@ -366,7 +366,7 @@ def test_pieces_that_do_not_combine_are_refused():
     with pytest.raises(ValueError, match="only the latent process"):
         RaoBlackwellisedFilter(Drifting(), 5, proposal=hsmc.proposals.Neural(Drifting()))
     with pytest.raises(ValueError, match="can only be copied"):
-        LookAheadFilter(switching(), 5, gradient="kernel")
+        LookaheadFilter(switching(), 5, gradient="kernel")
     for kind in FILTERS[:2]:
         with pytest.raises(ValueError, match="stop-gradient"):
             kind(switching(), 5, gradient="marginal")(Y)

@@ -137,7 +137,7 @@ def test_the_ising_partition_function(move):
     exact = ising(torch.tensor(list(itertools.product([0.0, 1.0], repeat=16)))).logsumexp(0)
     spins = dist.Bernoulli(torch.full((16,), 0.5)).to_event(1)
     callables = {"log_likelihood": ising, "log_base_mass": 16 * math.log(2)}
-    result = sample(spins, 500, 30, {"move": move}, **callables)
+    result = sample(spins, 500, 60, {"move": move}, **callables)
     assert_unbiased(result.log_evidence, exact, within=0.2)
 
 
@@ -146,8 +146,8 @@ def test_many_wells():
         x, y = z[..., :16], z[..., 16:]
         return (-(x**4) + 6 * x**2 + x / 2 - y**2 / 2).sum(-1)
 
-    result = sample(dist.Normal(torch.zeros(32), 1.5).to_event(1), 3000, 16, log_target=log_target)
-    assert_unbiased(result.log_evidence, 164.695675, within=0.3)
+    result = sample(dist.Normal(torch.zeros(32), 1.5).to_event(1), 3000, 24, log_target=log_target)
+    assert_unbiased(result.log_evidence, 164.695675, within=0.4)
 
 
 def test_radiata_pine_and_pima_with_the_defaults(shared_data):

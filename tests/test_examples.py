@@ -4,8 +4,10 @@ import json
 
 import chorales
 import gaussian_error
+import gradient_estimators
 import homotopy_dimensions
 import homotopy_growth
+import learned_schedules
 import matplotlib
 import proposals_compared
 import pytest
@@ -62,3 +64,15 @@ def test_chorales(tmp_path):
     bounds = chorales.main(tmp_path / "a.json", epochs=30, test_particles=8)
     # Notes taken as independent of the past would give −1.9.
     assert min(bounds.values()) > -1.2
+
+
+def test_learned_schedules_beat_linear_ones(shared_data):
+    linear, learned = learned_schedules.in_a_filter(steps=25)
+    assert learned < linear / 2
+    linear, learned = learned_schedules.pima(shared_data("pima-532.csv"), steps=25, runs=4)
+    assert learned < linear / 2
+
+
+def test_the_table_of_gradient_estimators():
+    errors = gradient_estimators.main(num_particles=32, steps=6, runs=100, at_once=100)
+    assert errors["marginal"].mean().abs() < errors["pathwise"].mean().abs()

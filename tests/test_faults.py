@@ -265,16 +265,16 @@ def test_importing_loads_neither_lightning_nor_matplotlib():
 
 
 @pytest.mark.parametrize(
-    "kind", [dist.Poisson, lambda rate: dist.ZeroInflatedPoisson(rate, gate=torch.tensor(0.0))]
+    "kind", [dist.Poisson, lambda rate: dist.ZeroInflatedPoisson(rate, gate=torch.tensor(0.2))]
 )
 def test_a_rate_of_zero_has_a_finite_and_right_gradient(kind):
     model = replaced(
         Scalar(), initial=lambda ctx: dist.Bernoulli(0.5), transition=lambda x, ctx: dist.Delta(x)
     )
     model.observation = lambda x, ctx: kind(model.a * x)
-    result = hsmc.ParticleFilter(model, 50, ess_threshold=0)([0.0, math.nan, 2.0])
+    result = hsmc.ParticleFilter(model, 50, ess_threshold=0)([math.nan, 2.0, 1.0])
     assert torch.autograd.grad(result.log_evidence, model.a)[0].item() == pytest.approx(
-        2 / 0.69 - 2, abs=1e-4
+        3 / 0.69 - 2, abs=1e-4
     )
 
 
@@ -326,7 +326,7 @@ def test_the_transition_never_sees_the_first_step_s_covariates(move):
 
 @pytest.mark.parametrize("proposal", ["Neural", "Laplace", "Optimal", None])
 def test_a_known_start_with_a_gradient(proposal):
-    start = torch.full((200,), 0.4, requires_grad=True)
+    start = torch.full((400,), 0.4, requires_grad=True)
     model, exact = (
         replaced(Scalar(), initial=lambda ctx: dist.Delta(start)),
         Scalar(m0=start, s0=1e-4).exact(),

@@ -205,9 +205,9 @@ def test_every_option_changes_the_result():
         {"resampler": "residual"},
         {"resampler": lambda log_weights: log_weights.argsort(0)},
         {"ess_threshold": 0},
-        {"ess_threshold": 0.8},
+        {"ess_threshold": 0.6},
         {"ess_threshold": 1},
-        {"criterion": "cv", "ess_threshold": 0.8},  # At 0.5, CV = 1 is the same as ESS = N / 2.
+        {"criterion": "cv", "ess_threshold": 0.6},  # At 0.5, CV = 1 is the same as ESS = N / 2.
         {"criterion": "entropy"},
         {"proposal": Pulled()},
     ]

@@ -45,7 +45,7 @@ def bands(
     to each side.
     """
     ax = _axes(ax)
-    at = (*_series(result, series), slice(None), *_tuple(component))
+    at: Any = (*_series(result, series), slice(None), *_tuple(component))
     mean = _curve(_part(result.mean, part)[at])
     quantiles = getattr(result, "quantiles", None)
     if quantiles is not None and len(_part(quantiles, part)) > 1:
@@ -93,7 +93,7 @@ def genealogy(
 ) -> Axes:
     """Every particle joined to its parent, with the ancestors of the last ones picked out."""
     ax, history = _axes(ax), require_history(result, "plot.genealogy")[0]
-    at = (slice(None), *_series(result, series), slice(None))
+    at: Any = (slice(None), *_series(result, series), slice(None))
     values = _curve(_part(history.particles, part)[(*at, *_tuple(component))], dims=2)
     ancestors, alive = _numpy(history.ancestors[at]), np.arange(len(values))
     every, surviving = [], []
@@ -121,7 +121,8 @@ def density(
     series: Index = (),
 ) -> Axes:
     """The posterior density of a scalar state on ``grid``, over time, from a run with history."""
-    ax, at, steps = _axes(ax), (slice(None), *_series(result, series)), result.ess.shape[-1]
+    ax, steps = _axes(ax), result.ess.shape[-1]
+    at: Any = (slice(None), *_series(result, series))
     with torch.no_grad():
         columns = [_curve(filter.log_posterior(result, grid, t)[at].exp()) for t in range(steps)]
     points = _curve(as_tensor(grid, "grid"))

@@ -1,6 +1,6 @@
 """Models that are linear and Gaussian given a latent process, and filters that exploit it."""
 
-from .branching import FearnheadCliffordFilter, LookAheadFilter
+from .branching import FearnheadCliffordFilter, LookaheadFilter
 from .filter import RaoBlackwellisedFilter
 from .model import Affine, ConditionallyLinearGaussian
 from .switching import SwitchingLinearGaussian
@@ -9,7 +9,7 @@ __all__ = [
     "Affine",
     "ConditionallyLinearGaussian",
     "FearnheadCliffordFilter",
-    "LookAheadFilter",
+    "LookaheadFilter",
     "RaoBlackwellisedFilter",
     "SwitchingLinearGaussian",
 ]

@@ -78,7 +78,7 @@ class _Branching(KalmanMixture):
         return Population({"state": step.absorb(gather(children, chosen))}, log_weights)
 
 
-class LookAheadFilter(_Branching):
+class LookaheadFilter(_Branching):
     """Weight each particle by all K regimes, resample, and only then draw its regime.
 
     Particle i gains Σₖ f(k | uᵢ)·g(y_t | k, i), and its regime is drawn in proportion to the terms:

@@ -54,7 +54,7 @@ class ConditionallyLinearGaussian(StateSpaceModel):
             ``(*blocks, D)`` and y is ``(*blocks, E)``, and the cost is linear in their number.
 
     Example:
-        >>> class Bursts(conditional.ConditionallyLinearGaussian):
+        >>> class Bursts(hsmc.conditional.ConditionallyLinearGaussian):
         ...     def latent_initial(self, ctx):
         ...         return dist.Normal(0.0, 1.0)
         ...     def latent_transition(self, u, ctx):
@@ -62,9 +62,9 @@ class ConditionallyLinearGaussian(StateSpaceModel):
         ...     def linear_initial(self, u, ctx):
         ...         return torch.zeros(1), torch.eye(1)
         ...     def linear_transition(self, u, ctx):
-        ...         return conditional.Affine(torch.eye(1), u.exp()[..., None, None])
+        ...         return hsmc.conditional.Affine(torch.eye(1), u.exp()[..., None, None])
         ...     def linear_observation(self, u, ctx):
-        ...         return conditional.Affine(torch.eye(1), torch.eye(1))
+        ...         return hsmc.conditional.Affine(torch.eye(1), torch.eye(1))
         >>> states, y = Bursts().simulate(50)
     """
 

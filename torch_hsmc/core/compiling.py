@@ -1,8 +1,9 @@
 """``torch.compile`` with a fall-back to eager code and one warning."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -29,6 +30,29 @@ def _compiled(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]
     return torch.compile(function, fullgraph=True, dynamic=False, options=chosen)
 
 
+@contextlib.contextmanager
+def _settings() -> Iterator[None]:
+    """Hold the compiler's global settings for one call; ``config.patch`` is too slow for that."""
+    from torch._dynamo import config as tracing
+    from torch._functorch import config as autograd
+
+    wanted = [
+        (tracing, "recompile_limit", _RECOMPILE_LIMIT),
+        (tracing, "accumulated_recompile_limit", _RECOMPILE_LIMIT),
+        # A backward pass that cannot be compiled must fail now, while there is a way back.
+        (autograd, "force_non_lazy_backward_lowering", True),
+        (autograd, "donated_buffer", False),  # It would forbid retain_graph.
+    ]
+    found = [(config, name, getattr(config, name)) for config, name, _ in wanted]
+    try:
+        for setting in wanted:
+            setattr(*setting)
+        yield
+    finally:
+        for setting in found:
+            setattr(*setting)
+
+
 def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
@@ -40,7 +64,7 @@ class Compiler:
     """
 
     def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
+        self.enabled, self._python_wrapper = enabled, False
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """``function(*arguments)``. Python numbers among the arguments are compiled in."""
@@ -56,16 +80,18 @@ class Compiler:
         """``function(*arguments)`` compiled with Inductor's ``options``, or else ``eager()``."""
         if not self.enabled or torch.compiler.is_compiling():
             return eager()
-        from torch._dynamo import config, exc  # Slow to import, and eager runs never need it.
+        from torch._dynamo import exc  # Slow to import, and eager runs never need it.
 
-        limits = config.recompile_limit, config.accumulated_recompile_limit
-        config.recompile_limit = config.accumulated_recompile_limit = _RECOMPILE_LIMIT
+        if self._python_wrapper:
+            options.pop("cpp_wrapper", None)
         try:
-            return _compiled(function, tuple(options.items()))(*arguments)
+            with _settings():
+                return _compiled(function, tuple(options.items()))(*arguments)
         except (exc.TorchDynamoException, exc.FailOnRecompileLimitHit) as failure:
             reason = "\n".join(str(failure).strip().splitlines()[:2])
-        finally:
-            config.recompile_limit, config.accumulated_recompile_limit = limits
+            if options.get("cpp_wrapper") and isinstance(failure, exc.ShortenTraceback):
+                self._python_wrapper = True  # Slower to call, but it knows more operations.
+                return self.attempt(function, arguments, eager, **options)
         # A fault in the user's code is raised from here, with a plain traceback and no warning.
         result = eager()
         self.enabled = False

@@ -137,9 +137,17 @@ def _supported_log_prob(distribution: Distribution, value: Tensor) -> Tensor:
     impossible = _has_zero_probability(distribution, value)
     distribution = _with_positive_rate(distribution)
     outside = ~inside if impossible is None else ~inside | impossible
-    # Pyro's Categorical adds a shortcut for enumeration, which cannot be compiled.
-    scorer: Any = td.Categorical if type(distribution) is Categorical else type(distribution)
-    return torch.where(outside, -math.inf, scorer.log_prob(distribution, value))
+    return torch.where(outside, -math.inf, _own_log_prob(distribution, value))
+
+
+def _own_log_prob(distribution: Any, value: Tensor) -> Tensor:
+    """``log_prob``, written out for the two kinds whose own cannot be compiled or mapped."""
+    if type(distribution) is Categorical:
+        return td.Categorical.log_prob(distribution, value)
+    if type(distribution).log_prob is td.Multinomial.log_prob:
+        powers = torch.where(value == 0, 0.0, distribution.logits) * value
+        return (value.sum(-1) + 1).lgamma() + (powers - (value + 1).lgamma()).sum(-1)
+    return distribution.log_prob(value)
 
 
 def _transformed_log_prob(distribution: Any, value: Tensor) -> Tensor:

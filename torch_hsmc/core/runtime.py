@@ -79,7 +79,7 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
         return value if all(new is old for new, old in zip(items, value, strict=True)) else items
     if not isinstance(value, Distribution | Transform) or isinstance(value, nn.Module):
         return value
-    moved = {}
+    moved: dict[str, Any] = {}
     for name, field in value.__dict__.items():
         # A transform and its inverse refer to each other, and only the inverse needs the link.
         if isinstance(field, _PLACEABLE) and (name != "_inv" or type(value) is _InverseTransform):

@@ -78,7 +78,7 @@ class PMMH(ParameterSampler):
         >>> def build(phi):
         ...     return hsmc.ParticleFilter(hsmc.models.StochasticVolatility(phi), 50)
         >>> _, y = hsmc.models.StochasticVolatility(0.9).simulate(10)
-        >>> result = parameters.PMMH(build, dist.Beta(9.0, 1.0))(y, num_draws=20, warmup=20)
+        >>> result = hsmc.parameters.PMMH(build, dist.Beta(9.0, 1.0))(y, num_draws=20, warmup=9)
     """
 
     def __init__(self, build: Callable[[Tree], Filter], prior: Any, num_chains: int = 8) -> None:

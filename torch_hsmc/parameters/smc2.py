@@ -78,7 +78,7 @@ class SMC2(ParameterSampler):
         >>> def build(phi):
         ...     return hsmc.ParticleFilter(hsmc.models.StochasticVolatility(phi), 50)
         >>> _, y = hsmc.models.StochasticVolatility(0.9).simulate(10)
-        >>> result = parameters.SMC2(build, dist.Beta(9.0, 1.0), num_particles=100)(y)
+        >>> result = hsmc.parameters.SMC2(build, dist.Beta(9.0, 1.0), num_particles=100)(y)
     """
 
     def __init__(

@@ -1,0 +1,115 @@
+"""What every later release must keep: the public calls, and what users have stored.
+
+The files in fixtures/ are never regenerated. Add lines to signatures.txt for new names or
+arguments, and add files for a new format.
+"""
+
+import ast
+from pathlib import Path
+
+import api_reference
+import pytest
+import torch
+from torch.testing import assert_close
+from zoo import Y
+
+import torch_hsmc as hsmc
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def public_signatures():
+    for module in api_reference.modules():
+        for call, item, members in api_reference.entries(module):
+            name = f"{module.__name__}.{call.partition('(')[0]}"
+            yield f"{module.__name__}.{call}"
+            yield from (f"{name}.{member}{arguments}" for member, arguments, _ in members)
+            fields = getattr(item, "__dataclass_fields__", ())
+            yield from (f"{name}.{field}" for field in fields if not field.startswith("_"))
+
+
+def test_the_public_signatures_are_the_pinned_ones():
+    assert sorted(public_signatures()) == (FIXTURES / "signatures.txt").read_text().splitlines()
+
+
+def stored(name):
+    return torch.load(FIXTURES / name, weights_only=True, map_location=torch.get_default_device())
+
+
+def guided_filter():
+    model = hsmc.models.StochasticVolatility()
+    return hsmc.ParticleFilter(model, 8, proposal=hsmc.proposals.Neural(model, hidden=4))
+
+
+def sampler():
+    path = hsmc.TemperedPath(torch.distributions.Normal(0.0, 3.0), log_target=lambda x: -(x**4))
+    return hsmc.HomotopySampler(path, 32, schedule=hsmc.schedules.Learned(4))
+
+
+def proposed(pf):
+    """The proposal's log-density at fixed points: what its weights mean."""
+    x, y = torch.tensor([-1.0, 0.5]), torch.tensor(1.5)
+    ctx = hsmc.Context(torch.tensor(1))
+    frame = hsmc.core.laws.Frame((2,), x.device, x.dtype)
+    ctx = ctx._replace(prior=pf.model.transition(x, ctx), frame=frame)
+    return pf.proposal.transition(x, y, ctx).log_prob(x + 0.1).detach()
+
+
+def test_stored_checkpoints_open_and_mean_the_same():
+    expected = stored("expected-1.pt")
+    module = hsmc.training.FilterModule.load_from_checkpoint(
+        FIXTURES / "filter-1.ckpt", filter=guided_filter(), weights_only=True
+    )
+    assert module.lr == 0.05
+    assert_close(proposed(module.filter), expected["proposal"])
+    module = hsmc.training.ScheduleModule.load_from_checkpoint(
+        FIXTURES / "schedule-1.ckpt", sampler=sampler(), weights_only=True
+    )
+    assert_close(module.sampler.schedule(), expected["schedule"])
+
+
+def test_a_stored_checkpoint_resumes():
+    from test_training import batches, trainer
+
+    runner = trainer(max_steps=6)
+    runner.fit(
+        hsmc.training.FilterModule(guided_filter()),
+        batches(torch.tensor([Y])),
+        ckpt_path=FIXTURES / "filter-1.ckpt",
+        weights_only=True,
+    )
+    assert {int(state["step"]) for state in runner.optimizers[0].state.values()} == {6}
+
+
+def test_stored_states_open_and_continue():
+    expected = stored("expected-1.pt")
+    state = hsmc.FilterState.from_state_dict(stored("state-1.pt"))
+    assert_close((state.t, state.mean, state.log_evidence), expected["state"])
+    assert guided_filter().step(state, torch.nan).log_evidence.item() == pytest.approx(
+        state.log_evidence.item()
+    )
+    state = hsmc.multilevel.MultilevelState.from_state_dict(stored("multilevel-state-1.pt"))
+    assert_close((state.t, state.mean, state.log_evidence), expected["multilevel"])
+    mlpf = hsmc.MultilevelFilter(hsmc.multilevel.OrnsteinUhlenbeck(), [8, 4])
+    assert mlpf.step(state, torch.nan, 3.0).log_evidence.item() == pytest.approx(
+        state.log_evidence.item()
+    )
+
+
+LAYERS = [
+    ["core", "resampling"],
+    ["importance", "models", "schedules", "gradients", "proposals", "moves"],
+    ["filters"],
+    ["homotopy", "multilevel", "conditional", "smoothing"],
+    ["parameters", "distributed", "export", "training", "plot"],
+]
+
+
+def test_imports_point_one_way():
+    order, root = [name for layer in LAYERS for name in layer], Path(hsmc.__file__).parent
+    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
+        place = path.relative_to(root).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(place):
+                for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    assert order.index(name.split(".")[0]) < order.index(place[0]), (path, name)
