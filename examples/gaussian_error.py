@@ -53,7 +53,7 @@ def main(
         (line,) = axes.loglog(sizes, [math.sqrt(formula / n) for n in sizes], label=f"M = {count}")
         axes.loglog(sizes, errors, "o", color=line.get_color())
     axes.set(xlabel="draws a stage, N", ylabel="standard deviation of log Ẑ")
-    axes.legend(title="formula (lines), measured (dots)")
+    axes.legend(title="line: formula\ndots: measured", loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(picture, dpi=120)
     plt.close(figure)
     return ratios

@@ -49,13 +49,10 @@ def pima(path, steps=100, runs=20):
 
 
 def in_a_filter(steps=60):
-    """The same error over 5 steps of sharp observations in 4 dimensions, with 8 stages each."""
+    """The same error over 5 steps of sharp observations in 4 dimensions, with 12 stages each."""
     eye = torch.eye(4)
     model = hsmc.models.LinearGaussian(eye / 2, eye, eye, 0.05**2 * eye, torch.zeros(4), eye)
-    filters = [
-        hsmc.HomotopyFilter(model, 128, schedule=each, move="independent")
-        for each in (Linear(8), Learned(8))
-    ]
+    filters = [hsmc.HomotopyFilter(model, 128, schedule=each) for each in (Linear(12), Learned(12))]
     fit(
         hsmc.training.FilterModule(filters[1], lr=0.1),
         steps,

@@ -39,7 +39,7 @@ def cases():
 @torch.no_grad()
 def main(picture="proposals_compared.png", series=16, steps=100):
     torch.manual_seed(0)
-    figure, rows = plt.subplots(5, 2, figsize=(12, 12), layout="constrained")
+    figure, rows = plt.subplots(5, 2, figsize=(15, 12), layout="constrained")
     errors = {}
     for (case, (model, size, filters)), (left, right) in zip(cases().items(), rows, strict=True):
         states, y = model.simulate(steps, (series,))
@@ -53,8 +53,8 @@ def main(picture="proposals_compared.png", series=16, steps=100):
             if not left.lines:
                 hsmc.plot.bands(result, states[0], left, series=0).lines[-1].set_label("true state")
                 left.set_title(f"{case}: {name}")
-        left.legend(loc="upper right")
-        right.legend(loc="upper right")
+        for axes in (left, right):
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
         print(f"{case}:", ", ".join(f"{name} {error:.3f}" for name, error in errors[case].items()))
     figure.savefig(picture, dpi=80)
     plt.close(figure)

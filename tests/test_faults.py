@@ -189,7 +189,7 @@ def test_equal_sizes_give_the_right_answer():
         (Scalar, {"y": [Y, Y], "lengths": [1, 2, 3]}, "one length for each"),
         (Scalar, {"y": Y, "quantiles": [50]}, "fraction"),
         (Scalar, {"y": Y, "expectations": {"total": torch.sum}}, "one value for each particle"),
-        (Driven, {"y": Y, "inputs": torch.zeros(5, 2)}, r"\(5, 2\).*6 steps"),
+        (Driven, {"y": Y, "inputs": torch.zeros(5, 2)}, r"\(5, 2\).*\(6,\).*no time axis"),
         (Driven, {"y": Y, "inputs": torch.full((6, 2), math.nan)}, "inputs is NaN"),
         (Driven, {"y": Y}, "model.observation.*no inputs"),
         (Chain, {"y": [2**24 + 1]}, "model.double"),

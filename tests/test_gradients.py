@@ -1,7 +1,5 @@
 """Gradients against exact ones."""
 
-import math
-
 import numpy as np
 import pyro.distributions as dist
 import pytest
@@ -9,17 +7,10 @@ import torch
 from checks import assert_mean, assert_unbiased
 from gaussian_error import Gaussians
 from torch.testing import assert_close
-from zoo import Chain, Pulled, Scalar, Y, grid_filter
+from zoo import SERIES, Chain, Pulled, Scalar, Y, grid_filter, persistent
 
 import torch_hsmc as hsmc
 from torch_hsmc import gradients, schedules
-
-SERIES = [1.0, 2.0, math.nan, 3.0, 2.5, 3.0]
-
-
-def persistent(*runs):
-    """A slow state, so that resampling matters to the gradient."""
-    return Scalar(torch.full(runs, 0.8), q=0.6, r=1.0)
 
 
 def scores(size, runs, y=SERIES, **options):

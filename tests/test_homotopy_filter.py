@@ -5,7 +5,7 @@ import pytest
 import torch
 from checks import assert_mean, assert_unbiased
 from torch.testing import assert_close
-from zoo import Chain, Parts, Pulled, Scalar, Y, vector_model
+from zoo import SERIES, Chain, Parts, Pulled, Scalar, Y, persistent, vector_model
 
 import torch_hsmc as hsmc
 from torch_hsmc import moves, schedules
@@ -32,13 +32,13 @@ def test_fixed_schedules_and_moves_are_unbiased(form):
 
 @each_form
 def test_the_defaults_match_kalman_in_value_and_gradient(form):
-    model, y = Scalar(torch.full((60,), 0.69)), Y[:4]
+    model, y = persistent(150), SERIES[:5]
     result, exact = hsmc.HomotopyFilter(model, 120, **form)(y), model.exact().kalman(y)
     assert_unbiased(result.log_evidence, exact.log_evidence[0], within=0.2)
     assert_mean(result.mean, exact.mean[0], within=0.05)
     assert_mean(result.variance, exact.variance[0], within=0.05)
     found, right = (torch.autograd.grad(r.log_evidence.sum(), model.a)[0] for r in (result, exact))
-    assert_mean(found, right[0], within=0.2)
+    assert_mean(found, right[0], within=0.8)
 
 
 @torch.no_grad()

@@ -62,3 +62,14 @@ def test_a_state_that_does_not_fit_is_refused():
         pf.forecast(pf.start(), 3)
     with pytest.raises(ValueError, match="format"):
         hsmc.FilterState.from_state_dict({"format": 99})
+
+
+def test_slips_with_states_and_covariates_are_explained():
+    pf, inputs = hsmc.ParticleFilter(Driven(), 8), torch.zeros(6, 2)
+    result = pf(Y, inputs)
+    with pytest.raises(TypeError, match=r"result\.state"):
+        pf.forecast(result, 3)
+    with pytest.raises(TypeError, match="no inputs"):
+        pf.forecast(result.state, 3)
+    with pytest.raises(ValueError, match=r"ctx\.inputs of shape \(6, 2\)"):
+        pf.step(pf.start(), 0.3, inputs)

@@ -96,3 +96,10 @@ def test_what_cannot_be_smoothed_is_refused():
         )
     with pytest.raises(ValueError, match="smooth"):
         replicate(Scalar(), Y, 8, 2, {"lag": 1}, move="mala")
+
+
+@pytest.mark.parametrize("method", ["mcmc", "exact"])
+def test_a_transition_with_no_noise_is_named(method):
+    model = Scalar(q=0.0)
+    with pytest.raises(hsmc.NumericalError, match=r"step 1.*model\.transition.*Delta"):
+        hsmc.smooth(model, replicate(model, Y, 8, 2, {"history": True}), 5, method=method)

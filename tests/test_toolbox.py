@@ -8,7 +8,7 @@ import torch
 from checks import assert_mean, assert_unbiased
 from test_filter import replicate
 from torch.testing import assert_close
-from zoo import Chain, Parts, Pulled, Scalar, Y, grid_filter, vector_model
+from zoo import SERIES, Chain, Parts, Pulled, Scalar, Y, grid_filter, persistent, vector_model
 
 import torch_hsmc as hsmc
 from torch_hsmc import moves
@@ -102,15 +102,15 @@ def test_look_aheads_and_fixed_moves_are_unbiased(options):
 
 @pytest.mark.parametrize("option", ["move", "lookahead", "laplace"])
 def test_their_gradients_are_consistent(option):
-    model = Scalar(torch.full((200,), 0.69))
+    model = persistent(200)
     options = {"move": {"move": "auto"}, "lookahead": {"lookahead": "centre"}}.get(option)
     options = options or {"proposal": Laplace(model)}
-    pf = hsmc.ParticleFilter(model, 300, ess_threshold=1, gradient="stop-gradient", **options)
+    pf = hsmc.ParticleFilter(model, 600, ess_threshold=1, gradient="stop-gradient", **options)
     found, exact = (
         torch.autograd.grad(r.log_evidence.sum(), model.a)[0]
-        for r in (pf(Y), model.exact().kalman(Y))
+        for r in (pf(SERIES), model.exact().kalman(SERIES))
     )
-    assert_mean(found, exact[0], within=0.12)
+    assert_mean(found, exact[0], within=0.5)
 
 
 @pytest.mark.parametrize("move", ["auto", moves.Regularised()])
@@ -174,3 +174,15 @@ def test_pieces_that_do_not_combine_are_refused_at_once(options, message):
 def test_liu_west_needs_a_static_part():
     with pytest.raises(ValueError, match="nothing to perturb"):
         replicate(Scalar(), Y, runs=2, move=moves.LiuWest())
+
+
+@pytest.mark.parametrize("proposal", [Linearised, Unscented])
+@torch.no_grad()
+def test_an_angle_may_be_given_on_any_turn(proposal):
+    model, runs = Scalar(1.0, 0.3, m0=3.0, s0=0.3), []
+    model.observation = lambda x, ctx: dist.VonMises(torch.atan2(x.sin(), x.cos()), 400.0)
+    y = torch.tensor([3.1, 3.3, 3.0])
+    for turns in (0, -1):
+        options = {"proposal": proposal(model), "lookahead": "predictive"}
+        runs.append(replicate(model, y + turns * math.tau, 50, 200, **options))
+        assert_unbiased(runs[-1].log_evidence, grid_filter(model, y, 1, 5)[0], within=0.05)

@@ -161,3 +161,11 @@ def grid_filter(model, y, low, high, points=600):
         total, mass = total + mass.sum().log(), mass / mass.sum()
         means.append(mass @ grid)
     return total, torch.stack(means)
+
+
+SERIES = [1.0, 2.0, math.nan, 3.0, 2.5, 3.0]
+
+
+def persistent(*runs):
+    """A slow state, so that resampling matters to the gradient."""
+    return Scalar(torch.full(runs, 0.8), q=0.6, r=1.0)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .core import arguments
+from .core import arguments, faults
 from .core.laws import log_density
 from .core.loop import collect
 from .core.runtime import unvalidated
@@ -56,6 +56,7 @@ def smooth(
 
     def back(later: Tree, row: Tree) -> tuple[Tree, Tree]:
         particles, log_weights = row["cloud"]["particles"], row["cloud"]["log_weights"]
+        worst = torch.zeros_like(log_weights[0])
         if later is None:
             chosen = multinomial(log_weights, count)
         else:
@@ -63,6 +64,7 @@ def smooth(
             if method == "exact":
                 after = tree_map(lambda leaf: leaf.unsqueeze(1), later["state"])
                 each = log_weights + log_density(step.prior(particles), after, layout.frame)
+                worst = each.amax((0, 1))
                 chosen = multinomial(normalise(each.movedim(1, 0))[0], 1)[0]
             elif method == "mcmc":
 
@@ -72,6 +74,7 @@ def smooth(
                     )
 
                 current = density(chosen)
+                worst = current.amax(0)
                 for other in multinomial(log_weights, steps * count).split(count):
                     proposed = density(other)
                     accepted = torch.rand_like(current).log() < proposed - current
@@ -81,12 +84,20 @@ def smooth(
                     )
             if later["data"]["active"] is not None:
                 chosen = torch.where(later["data"]["active"], chosen, later["parents"])
+                worst = torch.where(later["data"]["active"], worst, 0.0)
         state, parents = gather(particles, chosen), row["cloud"]["ancestors"].gather(0, chosen)
-        return {"state": state, "parents": parents, "data": row["data"]}, state
+        return {"state": state, "parents": parents, "data": row["data"]}, {
+            "x": state,
+            "worst": worst,
+        }
 
     with unvalidated():
         backward = tree_map(lambda leaf: leaf.flip(0), {"cloud": clouds, "data": rows})
-        return tree_map(lambda leaf: leaf.flip(0).movedim(0, axis), collect(back, None, backward))
+        found = tree_map(lambda leaf: leaf.flip(0), collect(back, None, backward))
+    if frame.device.type != "meta":
+        witness = {"the log-density from model.transition": found["worst"]}
+        faults.report(witness, torch.zeros_like(found["worst"]), first=1)
+    return tree_map(lambda leaf: leaf.movedim(0, axis), found["x"])
 
 
 def _check(model: StateSpaceModel, result: FilterResult, method: str) -> None:

@@ -54,8 +54,8 @@ def report(
         step, suspect, *series = broken.nonzero()[0].tolist()
         raise NumericalError(
             f"At {unit} {first + step}{_of_series(series)}, {list(suspects)[suspect]} is NaN or "
-            "infinite. Look there for a negative scale, the log or root of a negative number, "
-            "or an overflow."
+            "infinite. Look there for the log or root of a negative number, an overflow, or a "
+            "scale that is not above 0 (a part with no noise must be a Delta)."
         )
     ends = (extinct & (extinct.cumsum(0) == 1)).nonzero().tolist()
     places = "; ".join(f"{unit} {first + step}{_of_series(series)}" for step, *series in ends[:5])

@@ -35,6 +35,11 @@ def rebuild(template: Tree, tensors: Sequence[Tensor]) -> Tree:
     return tree_map(lambda _: next(remaining), template)
 
 
+def shapes_of(tree: Tree) -> Any:
+    """The shape of each leaf, as a plain tuple."""
+    return tree_map(lambda leaf: tuple(leaf.shape), tree)
+
+
 def stack(trees: Sequence[Tree], dim: int = 0) -> Tree:
     """Stack matching leaves along a new dimension."""
     return tree_map(lambda *parts: torch.stack(parts, dim), *trees)

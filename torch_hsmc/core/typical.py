@@ -1,5 +1,6 @@
 """A typical value and spread of any distribution, with no draw: where to linearise or look."""
 
+import math
 from typing import Any
 
 import torch
@@ -32,12 +33,24 @@ def centre(distribution: Any, like: Tensor) -> Tensor:
     return torch.where(mean.isfinite(), mean, interior_point(distribution, like))
 
 
+def centre_near(distribution: Any, value: Tensor) -> Tensor:
+    """:func:`centre`; for an angle, the turn of it that is nearest to ``value``."""
+    middle = centre(distribution, value)
+    while isinstance(distribution, td.Independent):
+        distribution = distribution.base_dist
+    if not isinstance(distribution, td.VonMises):
+        return middle
+    return middle + math.tau * ((value - middle) / math.tau).round().detach()
+
+
 def spread(distribution: Any, like: Tensor) -> Tensor:
     """Each component's standard deviation where it exists, else a scale, else 1."""
     if isinstance(distribution, td.Independent):
         return spread(distribution.base_dist, like)
     if isinstance(distribution, td.Normal | td.StudentT | td.Cauchy | td.HalfCauchy):
         return distribution.scale
+    if isinstance(distribution, td.VonMises):
+        return distribution.concentration.rsqrt()  # Its own variance is the circular one.
     if _has(distribution, "variance"):
         return distribution.variance.nan_to_num(1.0, 1.0).sqrt()
     if isinstance(distribution, td.TransformedDistribution):

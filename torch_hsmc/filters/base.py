@@ -17,11 +17,10 @@ from ..core.progress import progress_bar
 from ..core.runtime import unvalidated
 from ..core.tree import Tree, tree_map
 from ..models.base import StateSpaceModel, require_model, roll_out
-from ..models.layout import Layout
+from ..models.layout import calling
 from ..models.series import Series, prepare
-from .lag import lagged_means
 from .recording import Turn, Wanted
-from .results import FilterResult, Forecast, History
+from .results import FilterResult, Forecast, assemble
 from .state import FilterState
 from .step import Step
 
@@ -95,6 +94,7 @@ class Filter(nn.Module):
             progress: Show a progress bar.
         """
         state = self.start() if state is None else state
+        _require_state(state)
         if lag is not None and state.t:
             raise ValueError("lag= needs the whole series in one call. Leave out state=.")
         if lag is not None and not self._lineage:
@@ -125,6 +125,7 @@ class Filter(nn.Module):
 
     def forecast(self, state: FilterState, steps: int, inputs: Any = None) -> Forecast:
         """Continue each particle of ``state`` for ``steps`` steps, with their covariates."""
+        _require_state(state)
         steps, log_weights = arguments.count("steps", steps), state.log_weights
         _refuse_ended(state._carry.get("ended"), None, self.validate)
         frame = Frame(tuple(log_weights.shape), log_weights.device, log_weights.dtype)
@@ -133,7 +134,12 @@ class Filter(nn.Module):
             as_covariates(inputs, frame.device, frame.dtype),
         )
         times = range(state.t, state.t + steps)
-        with unvalidated():
+        with (
+            unvalidated(),
+            calling(
+                "transition or observation", frame, state.particles, tree_map(lambda u: u[0], found)
+            ),
+        ):
             paths = roll_out(self.model, frame, state.particles, times, found)
         return Forecast(*paths, log_weights)
 
@@ -157,11 +163,7 @@ class Filter(nn.Module):
         return weights.moments(w, state)
 
     def _prepare(self, y: Any, inputs: Any, lengths: Any, state: Any, *, timed: bool) -> Series:
-        if not isinstance(state, FilterState):
-            raise TypeError(
-                f"state must come from start(), step() or result.state, not {type(state).__name__}."
-                " Open a stored one with FilterState.from_state_dict."
-            )
+        _require_state(state)
         series = prepare(
             self.model,
             y,
@@ -217,7 +219,7 @@ class Filter(nn.Module):
             self._report(blocks, state.t)
             raise
         self._report(blocks, state.t)
-        return _assemble(blocks, carry, series, state.t + steps, wanted, self._lineage)
+        return assemble(blocks, carry, series, state.t + steps, wanted, self._lineage)
 
     def _report(self, blocks: list[Tree], first: int) -> None:
         if not self.validate or not blocks:
@@ -242,48 +244,17 @@ def _rank(what: str, blocks: list[Tree]) -> int:
     return next(order.index(what) - len(order) for order in orders if what in order)
 
 
+def _require_state(state: Any) -> None:
+    if not isinstance(state, FilterState):
+        raise TypeError(
+            f"state must come from start(), step() or result.state, not {type(state).__name__}. "
+            "Open a stored one with FilterState.from_state_dict."
+        )
+
+
 def _refuse_ended(ended: Tensor | None, active: Tensor | None, validate: bool) -> None:
     if validate and ended is not None and (ended if active is None else ended & active[0]).any():
         raise ValueError(
             "Some series of this state ended early, so they cannot go on from its time. Give them "
             "length 0, or mark their gap with NaN instead of lengths=."
         )
-
-
-def _assemble(
-    blocks: list[Tree], carry: Tree, series: Series, t: int, wanted: Wanted, lineage: bool
-) -> FilterResult:
-    layout: Layout = series.layout
-    axis, active = len(layout.batch), series.rows["active"]
-    joined = tree_map(
-        lambda *parts: torch.cat(parts), *({**block, "witnesses": None} for block in blocks)
-    )
-    lagged = None
-    if wanted.lag is not None:
-        lengths = torch.full(layout.batch, t, device=layout.frame.device)
-        last = weights.average(carry["log_weights"].exp(), carry["trail"])
-        lengths = lengths if active is None else active.sum(0)
-        lagged = lagged_means(joined["oldest"], last, lengths, wanted.lag)
-
-    def timed(tree: Tree, leading: int = 0) -> Tree:
-        return tree_map(lambda leaf: leaf.movedim(0, leading + axis), tree)
-
-    ended = None if active is None else ~active[-1]
-    state = FilterState(
-        t, {**carry, "trail": None, "ended": ended}, layout if layout.is_complete else None
-    )
-    return FilterResult(
-        log_evidence=state.log_evidence,
-        log_factors=timed(joined["log_factors"]),
-        mean=timed(joined["mean"]),
-        variance=timed(joined["variance"]),
-        ess=timed(joined["ess"]),
-        state=state,
-        expectations=timed(joined.get("expectations")),
-        quantiles=timed(joined.get("quantiles"), 1),
-        lagged_mean=timed(lagged),
-        history=History(**timed(joined["history"], 1)) if wanted.history else None,
-        diagnostics=timed(joined["diagnostics"]),
-        _series=series if wanted.history else None,
-        _lineage=lineage,
-    )

@@ -35,7 +35,7 @@ def predictive(population: Population, step: Step) -> Tensor:
     prior = Standardised(step.prior(population.particles["state"]), step.frame, {})
     if not prior.size:
         raise ValueError('lookahead="predictive" needs a continuous state. Use "centre".')
-    return condition(linearise(step.model, prior, step.ctx), step.y, step.ctx)[1]
+    return condition(linearise(step.model, prior, step.y, step.ctx), step.y, step.ctx)[1]
 
 
 LOOKAHEADS = {"centre": centre, "predictive": predictive}

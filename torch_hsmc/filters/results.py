@@ -3,11 +3,15 @@
 import dataclasses
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from ..core import weights
 from ..core.printing import describe
-from ..core.tree import Tree
+from ..core.tree import Tree, tree_map
 from ..models.series import Series
+from .lag import lagged_means
+from .recording import Wanted
 from .state import FilterState
 
 
@@ -92,3 +96,43 @@ def require_history(result: FilterResult, user: str) -> tuple[History, Series]:
     if history is None or series is None:
         raise ValueError(f"{user} needs every step's particles. Run the filter with history=True.")
     return history, series
+
+
+def assemble(
+    blocks: list[Tree], carry: Tree, series: Series, t: int, wanted: Wanted, lineage: bool
+) -> FilterResult:
+    """The result of a run that ended after ``t`` observations, from its records and last carry."""
+    layout = series.layout
+    axis, active = len(layout.batch), series.rows["active"]
+    joined = tree_map(
+        lambda *parts: torch.cat(parts), *({**block, "witnesses": None} for block in blocks)
+    )
+    lagged = None
+    if wanted.lag is not None:
+        lengths = torch.full(layout.batch, t, device=layout.frame.device)
+        last = weights.average(carry["log_weights"].exp(), carry["trail"])
+        lengths = lengths if active is None else active.sum(0)
+        lagged = lagged_means(joined["oldest"], last, lengths, wanted.lag)
+
+    def timed(tree: Tree, leading: int = 0) -> Tree:
+        return tree_map(lambda leaf: leaf.movedim(0, leading + axis), tree)
+
+    ended = None if active is None else ~active[-1]
+    state = FilterState(
+        t, {**carry, "trail": None, "ended": ended}, layout if layout.is_complete else None
+    )
+    return FilterResult(
+        log_evidence=state.log_evidence,
+        log_factors=timed(joined["log_factors"]),
+        mean=timed(joined["mean"]),
+        variance=timed(joined["variance"]),
+        ess=timed(joined["ess"]),
+        state=state,
+        expectations=timed(joined.get("expectations")),
+        quantiles=timed(joined.get("quantiles"), 1),
+        lagged_mean=timed(lagged),
+        history=History(**timed(joined["history"], 1)) if wanted.history else None,
+        diagnostics=timed(joined["diagnostics"]),
+        _series=series if wanted.history else None,
+        _lineage=lineage,
+    )

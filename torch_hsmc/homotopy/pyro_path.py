@@ -1,6 +1,7 @@
 """A tempered path from the prior to the posterior of an ordinary Pyro model."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -64,7 +65,9 @@ class PyroPath(TemperedPath):
             return {n: v.to(frame.dtype) if v.is_floating_point() else v for n, v in values.items()}
 
         try:
-            return torch.func.vmap(once, randomness="different")(frame.zeros())
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                return torch.func.vmap(once, randomness="different")(frame.zeros())
         except RuntimeError:
             # Some samplers, such as the Dirichlet's, have no rule under vmap.
             return stack([once(each) for each in frame.zeros()])

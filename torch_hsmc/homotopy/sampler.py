@@ -13,7 +13,7 @@ from ..core.laws import Frame
 from ..core.population import Population
 from ..core.progress import progress_bar
 from ..core.runtime import unvalidated, wide_dtype
-from ..core.tree import Tree, stack, tree_map
+from ..core.tree import Tree, shapes_of, stack
 from ..core.weights import moments, normalise, score
 from ..moves import Unadjusted
 from ..moves.walk import Target, in_chunks
@@ -49,7 +49,7 @@ class PathBridge(Bridge):
         if self.draw is None:
             return None
         state = self.draw(h.to(self.frame.dtype), self.frame.shape[0])
-        shapes = [tree_map(lambda x: tuple(x.shape), s) for s in (state, self.start["state"])]
+        shapes = shapes_of(state), shapes_of(self.start["state"])
         if shapes[0] != shapes[1]:
             raise ValueError(f"draw gave shape {shapes[0]}, but particles have shape {shapes[1]}.")
         return self.at(state)

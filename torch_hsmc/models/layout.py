@@ -24,7 +24,7 @@ from ..core.laws import (
     whole_of,
 )
 from ..core.runtime import forked_random
-from ..core.tree import Tree, leaves, tree_map
+from ..core.tree import Tree, leaves, shapes_of, tree_map
 from .context import Context
 
 
@@ -80,7 +80,7 @@ class Layout(NamedTuple):
         return domain
 
 
-class _Misfit(ValueError):
+class ShapeError(ValueError):
     """A distribution's batch shape does not broadcast to the particles'."""
 
     def __init__(self, source: str, part: Distribution, frame: Frame) -> None:
@@ -91,13 +91,16 @@ class _Misfit(ValueError):
             "components of one vector, add .to_event(1). Index components as x[..., i]."
         )
 
+    def __reduce__(self) -> Any:
+        return ValueError, self.args
+
 
 def fit(part: Distribution, frame: Frame, source: str) -> Distribution:
     """``part``, if its batch shape broadcasts to the particles' without growing them."""
     own = tuple(part.batch_shape)
     pairs = zip(own[::-1], frame.shape[::-1], strict=False)
     if len(own) > len(frame.shape) or any(size not in (1, wanted) for size, wanted in pairs):
-        raise _Misfit(source, part, frame)
+        raise ShapeError(source, part, frame)
     return part
 
 
@@ -111,14 +114,14 @@ def discover(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
         t: An index at which ``transition`` may be called.
     """
     batch = torch.broadcast_shapes(frame.shape[1:], *(c.batch for c in _found(covariates)))
-    frame, seen = frame._replace(shape=(1, *batch)), dict[str, _Misfit]()
+    frame, seen = frame._replace(shape=(1, *batch)), dict[str, ShapeError]()
     while True:
         try:
             return _visit(model, frame, covariates, t)
-        except _Misfit as misfit:
+        except ShapeError as misfit:
             # A batch of parameters fits once it is allowed for. A forgotten event keeps growing.
             if misfit.source in seen:
-                raise ValueError(str(seen[misfit.source])) from None
+                raise seen[misfit.source] from None
             seen[misfit.source] = misfit
             shape = misfit.shape
             if len(shape) == len(frame.shape) and shape[0] == 1:
@@ -126,7 +129,7 @@ def discover(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
             try:
                 frame = frame._replace(shape=(1, *torch.broadcast_shapes(shape, frame.shape[1:])))
             except RuntimeError:
-                raise ValueError(str(misfit)) from None
+                raise misfit from None
         except (RuntimeError, IndexError, ValueError) as error:
             for earlier in seen.values():
                 error.add_note(f"Before that, this was taken for a batch of models: {earlier}")
@@ -138,10 +141,7 @@ def confirm(model: Any, layout: Layout, batch: tuple[int, ...], covariates: Tree
     parts = (*layout.initial.values(), layout.observation)
     taken = {*batch, *(size for part in parts for size in part.event_shape)}
     distinct = next(size for size in itertools.count(2) if size not in taken)
-    try:
-        return _visit(model, layout.frame._replace(shape=(distinct, *batch)), covariates, t)
-    except _Misfit as misfit:
-        raise ValueError(str(misfit)) from None
+    return _visit(model, layout.frame._replace(shape=(distinct, *batch)), covariates, t)
 
 
 def _found(covariates: Tree) -> list[Covariate]:
@@ -157,12 +157,12 @@ def _visit(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
 def _call_each(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
     inputs = tree_map(lambda found: found.spread(frame.shape[1:])[0], covariates)
     first = Context(torch.zeros((), dtype=torch.long, device=frame.device), inputs)
-    with _calling("initial", frame, None, inputs):
+    with calling("initial", frame, None, inputs):
         law = model.initial(first)
         # A model may hold float64 tensors as plain attributes; they must not be rounded.
         frame = frame._replace(dtype=torch.promote_types(frame.dtype, frame_of(law).dtype))
         initial, state = _walk(law, frame, "model.initial")
-    with _calling("observation", frame, state, inputs):
+    with calling("observation", frame, state, inputs):
         law = model.observation(state, first)
         if isinstance(law, dict):
             raise TypeError("model.observation must return one distribution, not a dict.")
@@ -170,17 +170,17 @@ def _call_each(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
     event = observation.event_shape
     point = interior_point(observation, frame.zeros()).expand(*frame.shape, *event)
     filler = point[(0,) * len(frame.shape)]
-    with _calling("update", frame, state, inputs):
+    with calling("update", frame, state, inputs):
         updated = model.update(state, filler.expand((*frame.shape[1:], *event)), first)
     if tree_map(Tensor.size, updated) != tree_map(Tensor.size, state):
         raise ValueError(
-            f"model.update must keep the state's shapes, {_shapes(state)}, but gave "
-            f"{_shapes(updated)}. Return every part, each with its particle dimension."
+            f"model.update must keep the state's shapes, {shapes_of(state)}, but gave "
+            f"{shapes_of(updated)}. Return every part, each with its particle dimension."
         )
     rows = tree_map(lambda found: found.spread(frame.shape[1:])[:2], covariates)
     second = Context(first.t + t, tree_map(lambda leaf: leaf[-1], rows))
     try:
-        with _calling("transition", frame, state, second.inputs):
+        with calling("transition", frame, state, second.inputs):
             transition, _ = _walk(model.transition(updated, second), frame, "model.transition")
     except torch.linalg.LinAlgError:
         # Step 0's covariates, such as a time gap of 0, need not suit a transition.
@@ -209,17 +209,14 @@ def _events(parts: dict[str, Distribution]) -> Any:
     return whole_of({name: tuple(part.event_shape) for name, part in parts.items()})
 
 
-def _shapes(tree: Tree) -> Any:
-    return tree_map(lambda leaf: tuple(leaf.shape), tree)
-
-
 @contextlib.contextmanager
-def _calling(method: str, frame: Frame, state: Tree, inputs: Tree) -> Iterator[None]:
+def calling(method: str, frame: Frame, state: Tree, inputs: Tree) -> Iterator[None]:
+    """Add to any error what the model's ``method`` was given."""
     try:
         yield
     except Exception as error:
-        given = "" if state is None else f"x of shape {_shapes(state)}, "
-        covariates = "no inputs" if inputs is None else f"ctx.inputs of shape {_shapes(inputs)}"
+        given = "" if state is None else f"x of shape {shapes_of(state)}, "
+        covariates = "no inputs" if inputs is None else f"ctx.inputs of shape {shapes_of(inputs)}"
         error.add_note(
             f"Raised by model.{method}, with {given}{covariates}, (N, *batch) = {frame.shape} and "
             f"{frame.dtype}."

@@ -10,7 +10,7 @@ from ..core.densities import has_marginals
 from ..core.faults import NumericalError
 from ..core.laws import Frame
 from ..core.runtime import placement
-from ..core.tree import Tree, align, leaves, tree_map
+from ..core.tree import Tree, align, leaves, shapes_of, tree_map
 from .base import StateSpaceModel
 from .layout import Layout, confirm, discover
 
@@ -114,12 +114,11 @@ def _discover(model: StateSpaceModel, y: Tensor, inputs: Any, frame: Frame, time
         steps = y.shape[axis] if timed else None
         return tree_map(lambda leaf: Covariate(leaf, tuple(y.shape[:axis]), steps), inputs)
 
-    unplaced, failed, other = [], [], None
+    failed, other = [], None
     for event_dims, axis in enumerate(range(y.dim() - timed, -1, -1)):
         try:
             found = locate(axis)
-        except ValueError as error:
-            unplaced.append(error)
+        except ValueError:
             continue
         try:
             other = discover(model, frame, found, t)
@@ -128,8 +127,13 @@ def _discover(model: StateSpaceModel, y: Tensor, inputs: Any, frame: Frame, time
             continue
         if len(other.observation.event_shape) == event_dims:
             return other
+    if other is None and failed:
+        raise failed[-1]
     if other is None:
-        raise (failed or unplaced)[-1]
+        raise ValueError(
+            f"inputs has shape {shapes_of(inputs)} and y has {tuple(y.shape)}, so they have no time "
+            "axis in common. Give inputs the shape (*batch, T, *event) or (T, *event)."
+        )
     axis = _time_axis(y, tuple(other.observation.event_shape), timed)
     return discover(model, frame, locate(axis), t)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core import arguments
-from ..core.tree import Tree, tree_map
+from ..core.tree import Tree, shapes_of, tree_map
 from ..core.weights import temper
 from .walk import Walk
 
@@ -87,7 +87,7 @@ class Custom(Move):
 
         before = walk.point["state"]
         after = self.kernel(tree_map(torch.clone, before), log_density)
-        shapes = [tree_map(lambda leaf: tuple(leaf.shape), state) for state in (before, after)]
+        shapes = shapes_of(before), shapes_of(after)
         if shapes[0] != shapes[1]:
             raise ValueError(f"The move must keep the state's shape {shapes[0]}, not {shapes[1]}.")
         walk.jump(walk.at_state(after))

@@ -26,6 +26,8 @@ class Perturbation(nn.Module):
         offered = [name for name, part in domain.items() if is_continuous(part)]
         usual = [name for name in offered if name in memory or not self._of_static_parts]
         names = usual if self.parts is None else self.parts
+        if not offered:
+            raise ValueError(f"{type(self).__name__} needs a continuous state. Use an MCMC move.")
         if not names or not set(names) <= set(offered):
             raise ValueError(
                 f"{type(self).__name__} has nothing to perturb: it wants {list(names)}, and the "

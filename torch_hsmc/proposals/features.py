@@ -50,7 +50,7 @@ def observe(
     own = Context(ctx.t, ctx.inputs, ctx.observed)
     observation = resolve(model.observation(state, own), {}, frame)
     dims = len(observation.event_shape)
-    surprise = flat(y - typical.centre(observation, y), dims, frame)
+    surprise = flat(y - typical.centre_near(observation, y), dims, frame)
     return Evidence(_describe(state, charts, frame), flat(y, dims, frame), surprise), charts
 
 

@@ -52,10 +52,10 @@ class Linearised(Automatic):
     """
 
     def _fit(self, prior: Standardised, y: Tensor, ctx: Context) -> kalman.Gaussian:
-        return condition(self._linear(prior, ctx), y, ctx)[0]
+        return condition(self._linear(prior, y, ctx), y, ctx)[0]
 
-    def _linear(self, prior: Standardised, ctx: Context) -> tuple[Tensor, ...]:
-        return linearise(self.model, prior, ctx)
+    def _linear(self, prior: Standardised, y: Tensor, ctx: Context) -> tuple[Tensor, ...]:
+        return linearise(self.model, prior, y, ctx)
 
 
 class Unscented(Linearised):
@@ -65,13 +65,13 @@ class Unscented(Linearised):
     Merwe et al. (2000), *The unscented particle filter*.
     """
 
-    def _linear(self, prior: Standardised, ctx: Context) -> tuple[Tensor, ...]:
+    def _linear(self, prior: Standardised, y: Tensor, ctx: Context) -> tuple[Tensor, ...]:
         origin, size = prior.origin(), prior.size
         # At √3 the points match a Gaussian's fourth moment; √D keeps every weight positive.
         reach = math.sqrt(max(size, 3))
         axes = reach * torch.eye(size, dtype=origin.dtype, device=origin.device)
         points = torch.cat([axes, -axes, torch.zeros_like(axes[:1])])
-        means, noises = torch.func.vmap(lambda u: _moments(self.model, prior, origin + u, ctx))(
+        means, noises = torch.func.vmap(lambda u: _moments(self.model, prior, origin + u, y, ctx))(
             points
         )
 
@@ -110,9 +110,9 @@ class Optimal(Linearised):
             start = typical.central_state(self.model.initial(ctx), frame)[0]
             prior = Standardised(self.model.transition(start, ctx), frame, {})
             if suits and prior.size:
-                mean, slope, noise = linearise(self.model, prior, ctx)
+                mean, slope, noise = linearise(self.model, prior, layout.filler, ctx)
                 u = prior.origin() + torch.linspace(1.3, 0.4, prior.size, device=frame.device)
-                there, noise_there = _moments(self.model, prior, u, ctx)
+                there, noise_there = _moments(self.model, prior, u, layout.filler, ctx)
                 scale = noise.diagonal(dim1=-2, dim2=-1).sqrt() + mean.abs() + there.abs()
                 gap = (there - mean - kalman.apply(slope, u)).abs() / scale
                 suits = bool(gap.max() < 1e-4) and torch.allclose(noise, noise_there, 1e-4, 0)
@@ -124,11 +124,13 @@ class Optimal(Linearised):
         self._checked = True
 
 
-def linearise(model: StateSpaceModel, prior: Standardised, ctx: Context) -> tuple[Tensor, ...]:
+def linearise(
+    model: StateSpaceModel, prior: Standardised, y: Tensor, ctx: Context
+) -> tuple[Tensor, ...]:
     """The observation's mean, its Jacobian in u and its covariance, at u = 0."""
     origin = prior.origin()
-    mean, slope = calculus.jacobian(lambda u: _moments(model, prior, u, ctx)[0], origin)
-    return mean, slope, _moments(model, prior, origin, ctx)[1]
+    mean, slope = calculus.jacobian(lambda u: _moments(model, prior, u, y, ctx)[0], origin)
+    return mean, slope, _moments(model, prior, origin, y, ctx)[1]
 
 
 def condition(
@@ -143,7 +145,9 @@ def condition(
     return kalman.update(belief, slope, noise, y.reshape(shape) - mean, observed)
 
 
-def _moments(model: StateSpaceModel, prior: Standardised, u: Tensor, ctx: Context) -> Any:
+def _moments(
+    model: StateSpaceModel, prior: Standardised, u: Tensor, y: Tensor, ctx: Context
+) -> Any:
     """The observation's mean ``(N, *batch, E)`` and covariance at ``u``."""
     frame = prior.frame
     law = resolve(model.observation(prior.at(u)[0], ctx), {}, frame)
@@ -153,7 +157,7 @@ def _moments(model: StateSpaceModel, prior: Standardised, u: Tensor, ctx: Contex
             value.to(frame.dtype).expand(*frame.shape, *law.event_shape).reshape(*frame.shape, -1)
         )
 
-    mean = flat(typical.centre(law, u))
+    mean = flat(typical.centre_near(law, y))
     if isinstance(law, _CORRELATED):
         return mean, law.covariance_matrix.expand(*mean.shape, -1)
     return mean, torch.diag_embed(flat(typical.spread(law, u)).square())
