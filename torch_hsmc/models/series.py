@@ -131,8 +131,8 @@ def _discover(model: StateSpaceModel, y: Tensor, inputs: Any, frame: Frame, time
         raise failed[-1]
     if other is None:
         raise ValueError(
-            f"inputs has shape {shapes_of(inputs)} and y has {tuple(y.shape)}, so they have no time "
-            "axis in common. Give inputs the shape (*batch, T, *event) or (T, *event)."
+            f"inputs has shape {shapes_of(inputs)} and y has {tuple(y.shape)}, so they have no "
+            "time axis in common. Give inputs the shape (*batch, T, *event) or (T, *event)."
         )
     axis = _time_axis(y, tuple(other.observation.event_shape), timed)
     return discover(model, frame, locate(axis), t)
