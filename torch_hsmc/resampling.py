@@ -40,7 +40,7 @@ def systematic(log_weights: Tensor, count: int | None = None) -> Tensor:
     """Invert the weights' CDF at (j + U) / count, with one uniform for all j. Sorted."""
     cdf, count = _cdf_by_rows(log_weights, count)
     uniform = torch.rand((*cdf.shape[:-1], 1), dtype=cdf.dtype, device=cdf.device)
-    return _ancestors(torch.add(uniform, cdf, alpha=count).long(), count)
+    return _ancestors(torch.add(uniform, cdf, alpha=count).int(), count)
 
 
 def residual(log_weights: Tensor, count: int | None = None) -> Tensor:
@@ -90,11 +90,7 @@ def _cdf_by_rows(log_weights: Tensor, count: int | None) -> tuple[Tensor, int]:
     """The CDF without its final 1, as ``(*batch, N − 1)``: scans along rows are far quicker."""
     weights = (log_weights.detach() if log_weights.requires_grad else log_weights).exp()
     rows = weights if weights.dim() == 1 else weights.movedim(0, -1).contiguous()
-    if torch.compiler.is_compiling():
-        # Sums in fixed point are exact, and take a third of the time of sums in float64.
-        totals = (rows * 2.0**52).long().cumsum(-1).to(wide_dtype(rows.device))
-    else:
-        totals = rows.cumsum(-1, dtype=wide_dtype(rows.device))
+    totals = rows.cumsum(-1, dtype=wide_dtype(rows.device))
     partial, total = totals.tensor_split([-1], -1)
     return partial / total, log_weights.shape[0] if count is None else count
 
@@ -110,7 +106,10 @@ def _ancestors(ends: Tensor, count: int) -> Tensor:
     search takes O(N log N). Either way the indices stay in range when a weight is NaN.
     """
     if ends.dim() == 1 and is_small(ends):
-        return torch.searchsorted(ends, torch.arange(count, device=ends.device), right=True)
-    marks = ends.new_zeros((*ends.shape[:-1], count + 1))
-    marks.scatter_add_(-1, ends.clamp(0, count), ends.new_ones(()).expand(ends.shape))
-    return marks[..., :-1].cumsum(-1).movedim(-1, 0).contiguous()
+        return torch.searchsorted(
+            ends, torch.arange(count, dtype=ends.dtype, device=ends.device), right=True
+        )
+    marks = ends.new_zeros((*ends.shape[:-1], count + 1), dtype=torch.int32)
+    marks.scatter_add_(-1, ends.clamp(0, count).long(), marks.new_ones(()).expand(ends.shape))
+    ancestors = marks[..., :-1].cumsum(-1, dtype=torch.int32).movedim(-1, 0)
+    return ancestors.to(torch.long, memory_format=torch.contiguous_format)
