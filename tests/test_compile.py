@@ -116,3 +116,21 @@ def test_compiled_noise_is_normal_and_independent():
     for other in (second, first.roll(1), first.roll(2), first.roll(size // 2 + 1)):
         assert_mean(first * other, 0.0, within=0.011)
         assert_mean((first * other).square(), 1.0, within=0.03)
+
+
+def test_checkpoints_keep_their_length_and_no_length_needs_a_new_graph(traced):
+    model, runs = Scalar(), []
+    for compile in (False, True):
+        torch.manual_seed(0)
+        pf, sizes = hsmc.ParticleFilter(model, 64, checkpoint=4, compile=compile), []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x, s=sizes: s.append(x.numel()) or x, lambda x: x
+        ):
+            log_z = pf(Y * 7).log_evidence
+        runs.append((torch.autograd.grad(log_z, model.a), sizes.count(64)))
+    torch.testing.assert_close(runs[0][0], runs[1][0], atol=1e-3, rtol=0)
+    assert runs[1][1] >= runs[0][1] >= 2 * 10  # Two tensors for each block of 4.
+    graphs = len(traced)
+    for steps in (2, 3, 7):
+        pf((Y * 2)[:steps]).log_evidence.backward()
+    assert len(traced) == graphs > 0

@@ -68,11 +68,11 @@ def scan(
     total, done = leaves(inputs)[0].shape[0], 0
     fusing = fuse and compiler.enabled
     unroll = _TINY_UNROLL if fusing and light and _count(carry) <= _TINY_CARRY else 1
-    length = (_TINY_BLOCK if unroll > 1 else _BLOCK) if fusing else checkpoint or _BLOCK
     while done < total:
+        length = (_TINY_BLOCK if unroll > 1 else _BLOCK) if fusing else checkpoint or _BLOCK
         # One plain step shows what a record looks like, which the compiled loop must know. It also
         # gives the carry the gradients that it will keep, which saves a second compilation.
-        plain = compiler.enabled and done == 0 and (total > 1 or fusing)
+        plain = compiler.enabled and done == 0
         size = 1 if plain else min(length, total - done)
         block = tree_map(lambda leaf, at=done, size=size: leaf[at : at + size], inputs)
         if plain:
@@ -129,9 +129,9 @@ def _grouped(
 ) -> tuple[Tree, Tree]:
     """Run whole groups of steps compiled, and give back the rows that are left."""
     size, on_cpu = leaves(block)[0].shape[0], leaves(block)[0].device.type == "cpu"
-    group = _GROUP if size > 1 and _count(carry) <= _GROUPED_CARRY else 1
+    group = _GROUP if _count(carry) <= _GROUPED_CARRY else 1
     whole, options = size - size % group, _CPU_OPTIONS if on_cpu else {}
-    groups = tree_map(lambda leaf: _dense(leaf[:whole]).unflatten(0, (-1, group)), block)
+    groups = tree_map(lambda x: _dense(x[:whole]).unflatten(0, (whole // group, group)), block)
     carry = tree_map(_dense, carry)
     for rows in _rows(groups):
         arguments = (advance, carry, rows)
