@@ -178,7 +178,9 @@ def test_every_step_traces_whole_and_computes_the_same(name, traced):
     for compile in (False, True):
         torch.manual_seed(0)
         model = Scaled()
-        log_z = FILTERS[name](model, 20, compile=compile)(**awkward()).log_evidence
+        # Two steps are eager, and the next two are one compiled call.
+        y, lengths = awkward()["y"].repeat(1, 2)[:, :4], [4, 3]
+        log_z = FILTERS[name](model, 20, compile=compile)(y, lengths=lengths).log_evidence
         runs.append((log_z, torch.autograd.grad(log_z.sum(), model.gain)))
     assert traced
     assert_close(*runs, atol=1e-3, rtol=1e-3)
