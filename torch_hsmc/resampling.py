@@ -38,6 +38,8 @@ def stratified(log_weights: Tensor, count: int | None = None) -> Tensor:
 
 def systematic(log_weights: Tensor, count: int | None = None) -> Tensor:
     """Invert the weights' CDF at (j + U) / count, with one uniform for all j. Sorted."""
+    if is_small(log_weights):
+        return _systematic_by_search(log_weights, count)
     cdf, count = _cdf_by_rows(log_weights, count)
     uniform = torch.rand((*cdf.shape[:-1], 1), dtype=cdf.dtype, device=cdf.device)
     return _ancestors(torch.add(uniform, cdf, alpha=count).int(), count)
@@ -95,6 +97,19 @@ def _cdf_by_rows(log_weights: Tensor, count: int | None) -> tuple[Tensor, int]:
     return partial / total, log_weights.shape[0] if count is None else count
 
 
+def _systematic_by_search(log_weights: Tensor, count: int | None) -> Tensor:
+    """The ancestors that counting gives, in half the calls."""
+    size, device = log_weights.shape[0], log_weights.device
+    count, wide = size if count is None else count, wide_dtype(device)
+    rows = (log_weights.detach() if log_weights.requires_grad else log_weights).movedim(0, -1)
+    cdf = rows.softmax(-1, dtype=wide).cumsum(-1)
+    uniform = torch.rand((*cdf.shape[:-1], 1), dtype=wide, device=device)
+    tops = torch.linspace(1 / count, 1, count, dtype=wide, device=device)
+    found = torch.searchsorted(cdf, tops.sub(uniform, alpha=1 / count))
+    # searchsorted answers NaN with the length, and the run must go on to report the fault.
+    return found.clamp_max_(size - 1).movedim(-1, 0)
+
+
 def _uniforms(like: Tensor, count: int) -> Tensor:
     return torch.rand((count, *like.shape[1:]), dtype=like.dtype, device=like.device)
 
@@ -103,12 +118,8 @@ def _ancestors(ends: Tensor, count: int) -> Tensor:
     """Sorted ancestors ``(count, *batch)``, from running offspring totals ``(*batch, N − 1)``.
 
     Slot j descends from as many particles as have ended by j. Counting them takes O(N), where a
-    search takes O(N log N). Either way the indices stay in range when a weight is NaN.
+    search takes O(N log N). The indices stay in range when a weight is NaN.
     """
-    if ends.dim() == 1 and is_small(ends):
-        return torch.searchsorted(
-            ends, torch.arange(count, dtype=ends.dtype, device=ends.device), right=True
-        )
     marks = ends.new_zeros((*ends.shape[:-1], count + 1), dtype=torch.int32)
     marks.scatter_add_(-1, ends.clamp(0, count).long(), marks.new_ones(()).expand(ends.shape))
     ancestors = marks[..., :-1].cumsum(-1, dtype=torch.int32).movedim(-1, 0)

@@ -67,7 +67,7 @@ def filtering(work, device, compile):
         Volatility(), work.num_particles, ess_threshold=1.0, compile=compile
     ).to(device)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def run(seed):
         torch.manual_seed(seed)
         result = particle_filter(y)

@@ -68,16 +68,18 @@ class Compiler:
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """``function(*arguments)``. Python numbers among the arguments are compiled in."""
-        return self.attempt(_apply, (function, *arguments), lambda: function(*arguments))
+        return self.attempt(
+            _apply, lambda apply: apply(function, *arguments), lambda: function(*arguments)
+        )
 
     def attempt(
         self,
         function: Callable[..., Any],
-        arguments: tuple[Any, ...],
+        use: Callable[[Callable[..., Any]], Any],
         eager: Callable[[], Any],
         **options: Any,
     ) -> Any:
-        """``function(*arguments)`` compiled with Inductor's ``options``, or else ``eager()``."""
+        """``use(function)``, once it is compiled with Inductor's ``options``; else ``eager()``."""
         if not self.enabled or torch.compiler.is_compiling():
             return eager()
         from torch._dynamo import exc  # Slow to import, and eager runs never need it.
@@ -86,12 +88,12 @@ class Compiler:
             options.pop("cpp_wrapper", None)
         try:
             with _settings():
-                return _compiled(function, tuple(options.items()))(*arguments)
+                return use(_compiled(function, tuple(options.items())))
         except (exc.TorchDynamoException, exc.FailOnRecompileLimitHit) as failure:
             reason = "\n".join(str(failure).strip().splitlines()[:2])
             if options.get("cpp_wrapper") and isinstance(failure, exc.ShortenTraceback):
                 self._python_wrapper = True  # Slower to call, but it knows more operations.
-                return self.attempt(function, arguments, eager, **options)
+                return self.attempt(function, use, eager, **options)
         # A fault in the user's code is raised from here, with a plain traceback and no warning.
         result = eager()
         self.enabled = False

@@ -1,34 +1,27 @@
-"""The one loop over time: eager, compiled a step at a time, compiled whole, or checkpointed."""
+"""The one loop over time. It cuts a series into blocks, and chooses how to run each."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
+from .compiled_blocks import Advance, in_groups, in_one_call
 from .compiling import Compiler
+from .normal import reusing_constants
 from .runtime import unvalidated
-from .tree import Tree, leaves, rebuild, select, stack, tree_map
-
-Advance = Callable[[Tree, Tree], tuple[Tree, Tree]]
+from .tree import Tree, count, join, leaves, stack, tree_map, unbind
 
 _BLOCK = 128
-"""Steps whose records are stacked together. A compiled block's trip count is a tensor, so T is
-not a compiled shape."""
+"""Steps whose records are stacked together."""
 
 # The compiled loop copies its table of records at each turn, so it is kept for small records.
 _FUSED_RECORD_LIMIT = 2**13
 
 # On a tiny carry the loop's own bookkeeping costs more than a step, so several share it.
 _TINY_CARRY, _TINY_UNROLL, _TINY_BLOCK = 512, 2, 512
-
-# A call of compiled code costs as much as a step on a small carry, so several steps share one.
-_GROUPED_CARRY, _GROUP = 2**15, 2
-
-_CPU_OPTIONS = {"cpp_wrapper": True, "cpp.min_chunk_size": 2048, "cpp.use_decompose_tanh": True}
 
 
 class Records(list[Tree]):
@@ -67,7 +60,7 @@ def scan(
     """
     total, done = leaves(inputs)[0].shape[0], 0
     fusing = fuse and compiler.enabled
-    unroll = _TINY_UNROLL if fusing and light and _count(carry) <= _TINY_CARRY else 1
+    unroll = _TINY_UNROLL if fusing and light and count(carry) <= _TINY_CARRY else 1
     while done < total:
         length = (_TINY_BLOCK if unroll > 1 else _BLOCK) if fusing else checkpoint or _BLOCK
         # One plain step shows what a record looks like, which the compiled loop must know. It also
@@ -78,9 +71,14 @@ def scan(
         if plain:
             carry = _stepwise(advance, carry, block, records, Compiler(False))
             tracked = any(leaf.requires_grad for leaf in leaves({0: carry, 1: records[-1]}))
-            fusing = fusing and not tracked and _count(records[-1]) <= _FUSED_RECORD_LIMIT
+            fusing = fusing and not tracked and count(records[-1]) <= _FUSED_RECORD_LIMIT
         elif fusing:
-            carry = _fused(advance, carry, block, records, compiler, length, unroll)
+            given = (advance, carry, block)
+            eager = functools.partial(_segment, *given, Compiler(False), records.digest)
+            carry, record = in_one_call(
+                *given, records[-1], compiler, eager, length=length, unroll=unroll
+            )
+            records.append(record)
         elif checkpoint and torch.is_grad_enabled():
             carry, record = torch.utils.checkpoint.checkpoint(
                 _segment,
@@ -105,57 +103,27 @@ def collect(advance: Advance, carry: Tree, inputs: Tree) -> Tree:
     """The records ``(T, ...)`` of an eager :func:`scan`."""
     blocks = Records()
     scan(advance, carry, inputs, blocks, compiler=Compiler(False))
-    return tree_map(lambda *parts: torch.cat(parts), *blocks)
+    return join(blocks)
 
 
 def _stepwise(
     advance: Advance, carry: Tree, block: Tree, records: Records, compiler: Compiler
 ) -> Tree:
-    made: list[Tree] = []
+    groups: list[Tree] = []
+    singles: list[Tree] = []
     try:
         if compiler.enabled:
-            carry, block = _grouped(advance, carry, block, made, compiler)
-        for row in _rows(block):
-            carry, record = advance(carry, row)
-            made.append(record)
+            carry, block = in_groups(advance, carry, block, groups, compiler)
+        with reusing_constants():
+            for row in unbind(block):
+                carry, record = advance(carry, row)
+                singles.append(record)
     finally:
-        if made:
-            records.append(records.digest(stack(made)))
+        if singles:
+            groups.append(stack(singles))
+        if groups:
+            records.append(records.digest(join(groups)))
     return carry
-
-
-def _grouped(
-    advance: Advance, carry: Tree, block: Tree, made: list[Tree], compiler: Compiler
-) -> tuple[Tree, Tree]:
-    """Run whole groups of steps compiled, and give back the rows that are left."""
-    size, on_cpu = leaves(block)[0].shape[0], leaves(block)[0].device.type == "cpu"
-    group = _GROUP if _count(carry) <= _GROUPED_CARRY else 1
-    whole, options = size - size % group, _CPU_OPTIONS if on_cpu else {}
-    groups = tree_map(lambda x: _dense(x[:whole]).unflatten(0, (whole // group, group)), block)
-    carry = tree_map(_dense, carry)
-    for rows in _rows(groups):
-        arguments = (advance, carry, rows)
-        eager = functools.partial(_several, *arguments)
-        carry, found = compiler.attempt(_several, arguments, eager, **options)
-        made += found
-    return carry, tree_map(lambda leaf: leaf[whole:], block)
-
-
-def _several(advance: Advance, carry: Tree, rows: Tree) -> tuple[Tree, list[Tree]]:
-    found = []
-    for offset in range(leaves(rows)[0].shape[0]):
-        carry, record = advance(carry, tree_map(lambda leaf, k=offset: leaf[k], rows))
-        found.append(record)
-    return tree_map(Tensor.contiguous, carry), found
-
-
-def _rows(block: Tree) -> Iterator[Tree]:
-    if not isinstance(block, dict):
-        return itertools.repeat(None) if block is None else iter(block.unbind(0))
-    # Branches that are None repeat for ever, so the tensors set the length.
-    return (
-        dict(zip(block, row, strict=True)) for row in zip(*map(_rows, block.values()), strict=False)
-    )
 
 
 def _segment(
@@ -165,75 +133,3 @@ def _segment(
     records = Records(digest)
     with unvalidated():  # The recomputation runs in backward, outside the caller's context.
         return _stepwise(advance, carry, block, records, compiler), records[0]
-
-
-def _fused(
-    advance: Advance,
-    carry: Tree,
-    block: Tree,
-    records: Records,
-    compiler: Compiler,
-    length: int,
-    unroll: int,
-) -> Tree:
-    size = leaves(block)[0].shape[0]
-
-    def padded(leaf: Tensor) -> Tensor:
-        return _dense(torch.cat([leaf, leaf[-1:].expand(length - size, *leaf.shape[1:])]))
-
-    def eager() -> tuple[Tree, Tree]:
-        return _segment(advance, carry, block, Compiler(False), records.digest)
-
-    trips, template = torch.tensor(size, device="cpu"), records[-1]
-    widths = [leaf[0].numel() for leaf in leaves(template)]
-    table = torch.empty((length, sum(widths)), dtype=_table_dtype(template), device="cpu")
-    arguments = (advance, tree_map(_dense, carry), tree_map(padded, block), table, trips, unroll)
-    with torch.no_grad():
-        last, filled = compiler.attempt(_while_loop, arguments, eager, **_CPU_OPTIONS)
-    if isinstance(filled, Tensor):
-        columns = zip(filled[:size].split(widths, 1), leaves(template), strict=True)
-        shaped = [part.reshape(size, *like.shape[1:]).to(like.dtype) for part, like in columns]
-        filled = rebuild(template, shaped)
-    records.append(filled)
-    return last
-
-
-def _table_dtype(record: Tree) -> torch.dtype:
-    """A float type that holds every entry of a record exactly."""
-    single = all(leaf.dtype == torch.float32 for leaf in leaves(record))
-    return torch.float32 if single else torch.float64
-
-
-def _while_loop(
-    advance: Advance, carry: Tree, block: Tree, table: Tensor, trips: Tensor, unroll: int
-) -> tuple[Tree, Tensor]:
-    """Each step's record is one row of ``table``, since the loop pays for every tensor it holds."""
-
-    def unfinished(index: Tensor, *_: Tensor) -> Tensor:
-        return index < trips
-
-    def body(index: Tensor, table: Tensor, *flat: Tensor) -> tuple[Tensor, ...]:
-        now, rows = rebuild(carry, flat), []
-        at = index + torch.arange(unroll, device=index.device)
-        given = tree_map(lambda leaf: leaf.index_select(0, at), block)
-        for offset in range(unroll):
-            new, record = advance(now, tree_map(lambda leaf, k=offset: leaf[k], given))
-            rows += [leaf.reshape(-1).to(table.dtype) for leaf in leaves(record)]
-            new = tree_map(lambda _, leaf: leaf, now, new)  # In the order of the old keys.
-            now = select(index + offset < trips, new, now) if offset else new
-        table = table.index_copy(0, at, torch.cat(rows).reshape(unroll, -1))
-        # The loop's outputs must not alias its inputs or each other, and must keep their strides.
-        return (index + unroll, table, *leaves(tree_map(_dense, now)))
-
-    start = (torch.zeros_like(trips), table, *leaves(carry))
-    _, table, *flat = torch.while_loop(unfinished, body, start)
-    return rebuild(carry, flat), table
-
-
-def _dense(leaf: Tensor) -> Tensor:
-    """Compiled code is specialised on strides, so every call must bring the same ones."""
-    return leaf.clone(memory_format=torch.contiguous_format)
-
-
-def _count(tree: Tree) -> int:
-    return sum(leaf.numel() for leaf in leaves(tree))

@@ -1,13 +1,18 @@
 """The normal distribution in few operations, since most models spend their time on it."""
 
+import contextlib
+import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import pyro.distributions
 import torch
+from pyro.distributions.distribution import COERCIONS
 from torch import Tensor
 
-_EXACT_TYPES = (torch.distributions.Normal, pyro.distributions.Normal)
+_PYRO_NORMAL = pyro.distributions.Normal
+_EXACT_TYPES = (torch.distributions.Normal, _PYRO_NORMAL)
 _LOG_PEAK = -math.log(2 * math.pi) / 2
 _HASHING_DEVICES = ("cpu",)
 
@@ -15,6 +20,49 @@ _HASHING_DEVICES = ("cpu",)
 def is_normal(distribution: Any) -> bool:
     """Whether this is a plain ``Normal``. A subclass may mean something else by its methods."""
     return type(distribution) in _EXACT_TYPES
+
+
+@contextlib.contextmanager
+def reusing_constants() -> Iterator[None]:
+    """Within this, Pyro's ``Normal(tensor, 0.3)`` makes a tensor of its number only once.
+
+    Making it anew takes a quarter of a small eager step, and is a copy to an accelerator.
+    """
+    if torch.compiler.is_compiling() or COERCIONS:
+        yield
+        return
+    COERCIONS.append(_from_constant)
+    try:
+        yield
+    finally:
+        COERCIONS.remove(_from_constant)
+        _constant.cache_clear()
+
+
+def _from_constant(kind: type, given: tuple[Any, ...], named: dict[str, Any]) -> Any:
+    """Pyro asks this before it builds any distribution, and builds it itself on ``None``."""
+    if torch.compiler.is_compiling() or kind is not _PYRO_NORMAL or named or len(given) != 2:
+        return None
+    loc, scale = given
+    number, tensor = (scale, loc) if type(loc) is Tensor else (loc, scale)
+    if type(tensor) is not Tensor or type(number) not in (float, int):
+        return None
+    shape = tensor.shape
+    filled = _constant(
+        number, shape, tensor.dtype, tensor.device, torch.is_inference_mode_enabled()
+    )
+    normal = _PYRO_NORMAL.__new__(_PYRO_NORMAL)
+    normal.loc, normal.scale = (loc, filled) if tensor is loc else (filled, scale)
+    torch.distributions.Distribution.__init__(normal, shape)
+    return normal
+
+
+@functools.lru_cache(maxsize=64)
+def _constant(
+    number: float, shape: torch.Size, dtype: torch.dtype, device: torch.device, inference: bool
+) -> Tensor:
+    """``inference`` is part of the key, since a tensor made in that mode cannot meet autograd."""
+    return torch.tensor(number, dtype=dtype, device=device).expand(shape)
 
 
 def log_prob(normal: Any, value: Tensor) -> Tensor:

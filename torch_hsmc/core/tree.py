@@ -1,6 +1,7 @@
 """Trees of tensors: a tensor, or a dict of trees. States and per-step records are trees."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import torch
@@ -43,6 +44,25 @@ def shapes_of(tree: Tree) -> Any:
 def stack(trees: Sequence[Tree], dim: int = 0) -> Tree:
     """Stack matching leaves along a new dimension."""
     return tree_map(lambda *parts: torch.stack(parts, dim), *trees)
+
+
+def join(trees: Sequence[Tree]) -> Tree:
+    """Concatenate matching leaves along their first dimension."""
+    return trees[0] if len(trees) == 1 else tree_map(lambda *parts: torch.cat(parts), *trees)
+
+
+def unbind(tree: Tree) -> Iterator[Tree]:
+    """The inverse of :func:`stack` along the first dimension."""
+    if not isinstance(tree, dict):
+        return itertools.repeat(None) if tree is None else iter(tree.unbind(0))
+    # Branches that are None repeat for ever, so the tensors set the length.
+    rows = zip(*map(unbind, tree.values()), strict=False)
+    return (dict(zip(tree, row, strict=True)) for row in rows)
+
+
+def count(tree: Tree) -> int:
+    """How many numbers a tree holds."""
+    return sum(leaf.numel() for leaf in leaves(tree))
 
 
 def align(tensor: Tensor, leaf: Tensor) -> Tensor:

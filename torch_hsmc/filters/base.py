@@ -190,6 +190,7 @@ class Filter(nn.Module):
         carry = None if state._carry is None else {**state._carry, "trail": None}
         if carry is not None:
             _refuse_ended(carry.pop("ended"), rows["active"], self.validate)
+            del carry["log_evidence"]
         compiler = self._compiler if self._traceable else Compiler(False)
         fuse = layout.frame.device.type in FUSING_DEVICES
         few = math.prod(layout.frame.shape) * layout.state_size <= _DEFERRED_NUMBERS
@@ -219,7 +220,7 @@ class Filter(nn.Module):
             self._report(blocks, state.t)
             raise
         self._report(blocks, state.t)
-        return assemble(blocks, carry, series, state.t + steps, wanted, self._lineage)
+        return assemble(blocks, carry, series, state, wanted, self._lineage)
 
     def _report(self, blocks: list[Tree], first: int) -> None:
         if not self.validate or not blocks:

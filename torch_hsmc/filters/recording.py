@@ -9,7 +9,6 @@ from torch import Tensor
 from ..core import weights
 from ..core.faults import density_witness, state_witness
 from ..core.population import Population, ancestors_where, own_indices
-from ..core.runtime import wide_dtype
 from ..core.tree import Tree, select, tree_map
 from ..models.layout import Layout
 from . import lag as fixed_lag
@@ -33,8 +32,8 @@ class Wanted(NamedTuple):
 class Turn:
     """``carry, record = turn(carry, row)``, as a pure function that ``scan`` can compile.
 
-    The carry holds the population, the running log-evidence and, where they are needed, the
-    previous row and the fixed-lag trails. It is ``None`` before the first observation.
+    The carry holds the population and, where they are needed, the previous row and the fixed-lag
+    trails. It is ``None`` before the first observation.
     """
 
     def __init__(self, owner: Any, layout: Layout, wanted: Wanted, defers: bool) -> None:
@@ -63,23 +62,22 @@ class Turn:
             if trail is not None:
                 trail = select(active.unsqueeze(0), trail, carry["trail"])
 
-        if carry is None:
-            log_evidence = log_factor.to(wide_dtype(log_factor.device))
-        else:
-            log_evidence = carry["log_evidence"] + log_factor
         carry = {
             "particles": after.particles,
             "log_weights": after.log_weights,
-            "log_evidence": log_evidence,
             "earlier": _remembered(row) if owner._looks_back else None,
             "trail": trail,
         }
-        clouds = {"state": after.particles["state"], "log_weights": after.log_weights}
+        clouds = {
+            "state": after.particles["state"],
+            "log_weights": after.log_weights,
+            "watched": step.watched,
+        }
         record = {"log_factors": log_factor, "diagnostics": step.extras}
         if self.defers:
-            record.update(clouds={**clouds, "watched": step.watched}, active=active)
+            record.update(clouds=clouds, active=active)
         else:
-            record.update(self._summaries({**clouds, "watched": step.watched}, active))
+            record.update(self._summaries(clouds, active))
         if self.wanted.anything:
             record.update(self._optional(after, ancestors, trail))
         return carry, record

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..core import weights
 from ..core.printing import describe
-from ..core.tree import Tree, tree_map
+from ..core.runtime import wide_dtype
+from ..core.tree import Tree, join, tree_map
 from ..models.series import Series
 from .lag import lagged_means
 from .recording import Wanted
@@ -99,14 +100,18 @@ def require_history(result: FilterResult, user: str) -> tuple[History, Series]:
 
 
 def assemble(
-    blocks: list[Tree], carry: Tree, series: Series, t: int, wanted: Wanted, lineage: bool
+    blocks: list[Tree],
+    carry: Tree,
+    series: Series,
+    start: FilterState,
+    wanted: Wanted,
+    lineage: bool,
 ) -> FilterResult:
-    """The result of a run that ended after ``t`` observations, from its records and last carry."""
+    """The result of a run that began at ``start``, from its records and last carry."""
     layout = series.layout
     axis, active = len(layout.batch), series.rows["active"]
-    joined = tree_map(
-        lambda *parts: torch.cat(parts), *({**block, "witnesses": None} for block in blocks)
-    )
+    joined = join([{**block, "witnesses": None} for block in blocks])
+    t = start.t + len(series.rows["t"])
     lagged = None
     if wanted.lag is not None:
         lengths = torch.full(layout.batch, t, device=layout.frame.device)
@@ -118,9 +123,9 @@ def assemble(
         return tree_map(lambda leaf: leaf.movedim(0, leading + axis), tree)
 
     ended = None if active is None else ~active[-1]
-    state = FilterState(
-        t, {**carry, "trail": None, "ended": ended}, layout if layout.is_complete else None
-    )
+    log_evidence = _running_total(start, joined["log_factors"])
+    carry = {**carry, "log_evidence": log_evidence, "trail": None, "ended": ended}
+    state = FilterState(t, carry, layout if layout.is_complete else None)
     return FilterResult(
         log_evidence=state.log_evidence,
         log_factors=timed(joined["log_factors"]),
@@ -136,3 +141,12 @@ def assemble(
         _series=series if wanted.history else None,
         _lineage=lineage,
     )
+
+
+def _running_total(start: FilterState, log_factors: Tensor) -> Tensor:
+    terms = log_factors.to(wide_dtype(log_factors.device))
+    if start.t:
+        terms = torch.cat([start._carry["log_evidence"].unsqueeze(0), terms])
+    # Added in order, so that a resumed run has the very digits of an unbroken one. The copy lets
+    # go of the other totals.
+    return terms.cumsum(0)[-1].clone()

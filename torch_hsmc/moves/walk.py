@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from ..core import calculus
 from ..core.coordinates import Coordinates
-from ..core.tree import Tree, align, leaves, select, tree_map
+from ..core.tree import Tree, align, join, leaves, select, tree_map
 from ..core.weights import moments, temper
 from .metric import Metric, fit_metric
 
@@ -57,7 +57,7 @@ def in_chunks(function: Callable[[Tree], Tree], particles: Tree, size: int | Non
         function(tree_map(lambda leaf, at=at: leaf[at : at + size], particles))
         for at in range(0, total, size)
     ]
-    return tree_map(lambda *parts: torch.cat(parts), *pieces)
+    return join(pieces)
 
 
 def fresh_tuning(like: Tensor) -> dict[str, Tensor]:

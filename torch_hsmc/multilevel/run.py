@@ -11,7 +11,7 @@ from ..core.compiling import Compiler
 from ..core.data import spread
 from ..core.laws import WHOLE
 from ..core.runtime import placement, unvalidated
-from ..core.tree import Tree, align, leaves, tree_map
+from ..core.tree import Tree, align, join, leaves, tree_map
 from ..filters.recording import Wanted
 from ..filters.results import FilterResult
 from ..filters.state import FilterState
@@ -122,7 +122,7 @@ def run_pilot(job: Job, index: int) -> Tensor:
 def combine(job: Job, levels: Sequence[FilterResult]) -> MultilevelResult:
     """The telescoping sums of what :func:`run_level` gave for each index, in order."""
     state = MultilevelState(job.end, tuple(level.state for level in levels))
-    noise = tree_map(lambda *parts: torch.cat(parts), *(level.diagnostics for level in levels))
+    noise = join([level.diagnostics for level in levels])
     mean = Telescope(differences([level.mean for level in levels]), noise["mean"])
     telescopes: Tree = None
     if job.settings.expectations:
