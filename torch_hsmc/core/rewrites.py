@@ -1,5 +1,6 @@
 """Algebraic shortcuts for compiled graphs. Importing this loads the compiler."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ aten: Any = torch.ops.aten
 
 
 class FewerExponentials(CustomGraphPass):
-    """log(exp(x)) → x, and exp(x − log(s)) → exp(x) / s where s = Σ exp(x).
+    """log(c·exp(x)) → x + log(c), and exp(x − log(s)) → exp(x) / s where s = Σ exp(x).
 
     Scales are mostly made by ``exp`` and densities take their log; the second is how normalised
     weights come about.
@@ -28,9 +29,14 @@ class FewerExponentials(CustomGraphPass):
                     _replace(node, aten.div.Tensor, summed, total)
         for node in graph.find_nodes(op="call_function", target=aten.log.default):
             source: Any = node.args[0]
-            if source.target is aten.exp.default and _alike(source.args[0], node):
-                # A copy, since the result may be an output, which must not alias an input.
-                _replace(node, aten.clone.default, *source.args)
+            factor: Any = 1
+            if source.target is aten.mul.Tensor:
+                source, factor = source.args
+            scaled = isinstance(factor, int | float) and 0 < factor < math.inf
+            exponential = getattr(source, "target", None) is aten.exp.default
+            if scaled and exponential and _alike(source.args[0], node):
+                # Adding 0 still copies, as it must: an output may not alias an input.
+                _replace(node, aten.add.Tensor, source.args[0], math.log(factor))
 
     def uuid(self) -> bytes:
         return get_hash_for_files((__file__,))
