@@ -9,13 +9,14 @@ from torch import Tensor
 
 from .core import arguments, faults, weights
 from .core.laws import Law, draw, frame_of, log_density, plus
+from .core.population import HasMoments
 from .core.printing import describe
 from .core.runtime import unvalidated
 from .core.tree import Tree, tree_map
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class WeightedDraws:
+class WeightedDraws(HasMoments):
     """Weighted draws from an unnormalised target q, and an estimate of its mass Z.
 
     Attributes:
@@ -29,16 +30,6 @@ class WeightedDraws:
     standard_error: Tensor
     particles: Tree
     log_weights: Tensor
-
-    @property
-    def mean(self) -> Tree:
-        """The weighted mean of the particles."""
-        return weights.average(self.log_weights.exp(), self.particles)
-
-    @property
-    def variance(self) -> Tree:
-        """The weighted variance of each component."""
-        return weights.moments(self.log_weights.exp(), self.particles)[1]
 
     @property
     def ess(self) -> Tensor:

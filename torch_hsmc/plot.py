@@ -44,6 +44,8 @@ def bands(
     The band runs between the outer ``quantiles`` if the run has them, else two standard deviations
     to each side.
     """
+    if result.mean is None:
+        raise ValueError("bands needs the filtered means. Run the filter without moments=False.")
     ax = _axes(ax)
     at: Any = (*_series(result, series), slice(None), *_tuple(component))
     mean = _curve(_part(result.mean, part)[at])

@@ -84,7 +84,8 @@ def training(work, device, compile):
 
     def run(seed):
         torch.manual_seed(seed)
-        return value_and_gradients(particle_filter(y).log_evidence.mean(), network)
+        result = particle_filter(y, moments=False)  # The peers are asked for none either.
+        return value_and_gradients(result.log_evidence.mean(), network)
 
     return run
 

@@ -51,7 +51,7 @@ def _from_constant(kind: type, given: tuple[Any, ...], named: dict[str, Any]) ->
     filled = _constant(
         number, shape, tensor.dtype, tensor.device, torch.is_inference_mode_enabled()
     )
-    normal = _PYRO_NORMAL.__new__(_PYRO_NORMAL)
+    normal = object.__new__(_PYRO_NORMAL)
     normal.loc, normal.scale = (loc, filled) if tensor is loc else (filled, scale)
     torch.distributions.Distribution.__init__(normal, shape)
     return normal

@@ -1,13 +1,13 @@
 """The immutable weighted population on which every algorithm works."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .tree import Tree, align, gather, select
-from .weights import normalise, uniform_like
+from .weights import average, moments, normalise, uniform_like
 
 
 class Population(NamedTuple):
@@ -46,6 +46,20 @@ class Population(NamedTuple):
             select(condition, self.particles, otherwise.particles),
             torch.where(condition, self.log_weights, otherwise.log_weights),
         )
+
+
+class HasMoments:
+    """Gives ``mean`` and ``variance`` to a class with ``particles`` and ``log_weights``."""
+
+    @property
+    def mean(self: Any) -> Tree:
+        """The weighted mean of the particles, ``(*batch, *event)``."""
+        return average(self.log_weights.exp(), self.particles)
+
+    @property
+    def variance(self: Any) -> Tree:
+        """The weighted variance of each component, ``(*batch, *event)``."""
+        return moments(self.log_weights.exp(), self.particles)[1]
 
 
 def own_indices(like: Tensor) -> Tensor:

@@ -73,6 +73,7 @@ class Filter(nn.Module):
         lengths: Any = None,
         history: bool = False,
         *,
+        moments: bool = True,
         expectations: Mapping[str, Callable[[Tree], Tree]] | None = None,
         quantiles: Sequence[float] | None = None,
         lag: int | None = None,
@@ -87,6 +88,7 @@ class Filter(nn.Module):
             inputs: Covariates ``(*batch, T, *event)`` or ``(T, *event)``, or a dict of them.
             lengths: The number of steps in each series, ``(*batch)``. The rest is padding.
             history: Keep every step's particles, weights and ancestors.
+            moments: Give ``mean`` and ``variance``. Training is quicker and leaner without them.
             expectations: Functions of the state whose filtered means are wanted, by name.
             quantiles: Levels from 0 to 1 at which each component's quantile is wanted.
             lag: Also estimate each state from the next ``lag`` observations.
@@ -111,7 +113,8 @@ class Filter(nn.Module):
                 checked = [arguments.fraction("each of quantiles", float(q)) for q in quantiles]
                 levels = series.rows["y"].new_tensor(checked)
             lag = None if lag is None else arguments.count("lag", lag, 0)
-            return self._run(series, state, Wanted(history, expectations, levels, lag), progress)
+            wanted = Wanted(history, expectations, levels, lag, moments)
+            return self._run(series, state, wanted, progress)
 
     def start(self) -> FilterState:
         """The state before any observation, for :meth:`step`."""
@@ -121,7 +124,7 @@ class Filter(nn.Module):
         """The state after one more observation ``y`` ``(*batch, *event)``."""
         with unvalidated():
             series = self._prepare(y, inputs, None, state, timed=False)
-            return self._run(series, state, Wanted(), False).state
+            return self._run(series, state, Wanted(moments=False), False).state
 
     def forecast(self, state: FilterState, steps: int, inputs: Any = None) -> Forecast:
         """Continue each particle of ``state`` for ``steps`` steps, with their covariates."""

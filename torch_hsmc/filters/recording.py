@@ -22,6 +22,7 @@ class Wanted(NamedTuple):
     expectations: Mapping[str, Callable[[Tree], Tree]] | None = None
     quantiles: Tensor | None = None
     lag: int | None = None
+    moments: bool = True
 
     @property
     def anything(self) -> bool:
@@ -92,7 +93,9 @@ class Turn:
 
     def _summaries(self, clouds: Tree, active: Tensor | None) -> dict[str, Tree]:
         w = clouds["log_weights"].exp()
-        mean, variance = self.owner._moments(w, clouds["state"])
+        mean, variance = None, None
+        if self.wanted.moments:
+            mean, variance = self.owner._moments(w, clouds["state"])
         witnesses = {
             what: state_witness(seen, w.dim() - 1)
             if isinstance(seen, dict)

@@ -52,7 +52,8 @@ class FilterResult:
         log_evidence: The estimate of log p(y), ``(*batch)``.
         log_factors: Its terms log p(y_t | y_{<t}), ``(*batch, T)``; 0 past the end.
         mean: E[x_t | y_{≤t}], ``(*batch, T, *event)``, in the structure of the state.
-        variance: The variance of each component, shaped like ``mean``.
+        variance: The variance of each component, shaped like ``mean``. Both are ``None`` after
+            ``moments=False``.
         ess: The effective sample size before resampling, ``(*batch, T)``.
         state: The filter after the last step, to continue or forecast from.
         expectations: The mean of each requested function, ``(*batch, T, ...)``, by name.

@@ -6,16 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.population import HasMoments
 from ..core.printing import describe
 from ..core.tree import Tree, tree_map
-from ..core.weights import effective_size, moments
+from ..core.weights import effective_size
 from ..models.layout import Layout
 
 FORMAT = 1
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class FilterState:
+class FilterState(HasMoments):
     """All that a filter knows after ``t`` observations. Stepping never changes a state.
 
     Attributes:
@@ -40,16 +41,6 @@ class FilterState:
     def log_evidence(self) -> Tensor:
         """The estimate of log p(y₀, …, y_{t−1}), ``(*batch)``."""
         return self._started()["log_evidence"].to(self.log_weights.dtype)
-
-    @property
-    def mean(self) -> Tree:
-        """The weighted mean of the particles, ``(*batch, *event)``."""
-        return moments(self.log_weights.exp(), self.particles)[0]
-
-    @property
-    def variance(self) -> Tree:
-        """The weighted variance of each component, ``(*batch, *event)``."""
-        return moments(self.log_weights.exp(), self.particles)[1]
 
     @property
     def ess(self) -> Tensor:

@@ -132,7 +132,7 @@ class Posterior:
                 # A value of θ that cannot explain the data is no fault: it is just not kept.
                 warnings.filterwarnings("ignore", "Every particle has zero", InferenceWarning)
                 try:
-                    return pf._run(part, state, Wanted(), False).state
+                    return pf._run(part, state, Wanted(moments=False), False).state
                 except NumericalError as error:
                     theta = self.prior.values(points)
                     error.add_note(f"The series' first index counts these parameters: {theta}")

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core import arguments, faults, weights
 from ..core.cloud import fit_cloud
+from ..core.population import HasMoments
 from ..core.printing import describe
 from ..core.progress import progress_bar
 from ..core.runtime import unvalidated
@@ -23,7 +24,7 @@ _LEAST_ACCEPTANCE = 0.02
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class SMC2Result:
+class SMC2Result(HasMoments):
     """The posterior of θ after the last observation, and the evidence.
 
     Attributes:
@@ -41,16 +42,6 @@ class SMC2Result:
     log_factors: Tensor
     ess: Tensor
     acceptance: Tensor
-
-    @property
-    def mean(self) -> Tree:
-        """The posterior mean ``(*event)``."""
-        return weights.average(self.log_weights.exp(), self.particles)
-
-    @property
-    def variance(self) -> Tree:
-        """The posterior variance of each component ``(*event)``."""
-        return weights.moments(self.log_weights.exp(), self.particles)[1]
 
     def __repr__(self) -> str:
         return describe(self, ("log_evidence", "mean", "variance", "ess", "acceptance"))

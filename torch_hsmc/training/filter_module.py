@@ -159,8 +159,11 @@ class FilterModule(Trainable):
         self, runner: Any, given: dict[str, Any]
     ) -> Iterator[tuple[Any, Tensor, tuple[int, int]]]:
         """Each window's result, its steps ``(*batch, T)`` that are not padding, and its span."""
+        moments = self.objective == "supervised"
         if self.truncate is None and self.objective != "elbo":
-            result = runner(**given)
+            # The multilevel filter, or a subclass with its own forward, has other arguments.
+            options = {"moments": moments} if type(runner).forward is Filter.forward else {}
+            result = runner(**{**given, **options})
             steps = result.ess.shape[-1]
             active = torch.ones_like(result.ess, dtype=torch.bool)
             if given.get("lengths") is not None:
@@ -175,7 +178,7 @@ class FilterModule(Trainable):
         for start in range(0, steps, self.truncate or steps):
             span = (start, min(self.truncate or steps, steps - start))
             rows = tree_map(lambda leaf, span=span: leaf.narrow(0, *span), series.rows)
-            result = objectives.run_window(runner, Series(series.layout, rows), state)
+            result = objectives.run_window(runner, Series(series.layout, rows), state, moments)
             active = torch.ones_like(result.ess, dtype=torch.bool)
             yield result, active if rows["active"] is None else rows["active"].movedim(0, -1), span
             state = result.state.detach()

@@ -69,10 +69,10 @@ def prepared(base: Any, batch: dict[str, Any]) -> Series:
         )
 
 
-def run_window(base: Any, series: Series, state: FilterState) -> Any:
+def run_window(base: Any, series: Series, state: FilterState, moments: bool) -> Any:
     """Filter the rows of ``series``, from ``state``."""
     with unvalidated():
-        return base._run(series, state, Wanted(), False)
+        return base._run(series, state, Wanted(moments=moments), False)
 
 
 def squared_error(mean: Tree, states: Tree, active: Tensor) -> Tensor:
