@@ -90,9 +90,8 @@ CRITERIA: dict[str, Callable[[Tensor], Tensor]] = {
 
 def _cdf_by_rows(log_weights: Tensor, count: int | None) -> tuple[Tensor, int]:
     """The CDF without its final 1, as ``(*batch, N − 1)``: scans along rows are far quicker."""
-    weights = (log_weights.detach() if log_weights.requires_grad else log_weights).exp()
-    rows = weights if weights.dim() == 1 else weights.movedim(0, -1).contiguous()
-    totals = rows.to(wide_dtype(rows.device)).cumsum(-1)
+    rows = log_weights.detach().exp().movedim(0, -1)
+    totals = rows.to(wide_dtype(rows.device), memory_format=torch.contiguous_format).cumsum(-1)
     partial, total = totals.tensor_split([-1], -1)
     return partial / total, log_weights.shape[0] if count is None else count
 

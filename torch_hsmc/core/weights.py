@@ -25,7 +25,11 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
         normalised = log_weights.log_softmax(0).nan_to_num(-math.log(size), neginf=-math.inf)
         return normalised, log_weights.amax(0) - normalised.amax(0)
     peak = log_weights.detach().amax(0)
-    shifted = (log_weights - peak).masked_fill(peak.isneginf(), 0.0)
+    shifted = log_weights - peak
+    if shifted.requires_grad or torch.compiler.is_compiling():
+        shifted = shifted.masked_fill(peak.isneginf(), 0.0)
+    else:  # Several times quicker. Any other NaN lives on in the peak, and so in the total.
+        shifted.nan_to_num_(0.0, neginf=-math.inf)
     log_total = shifted.exp().sum(0).log()
     return shifted - log_total, peak + log_total
 
