@@ -6,11 +6,13 @@ particle i has N·Wᵢ offspring on average. Any callable that does so can be pa
 particle filtering*.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .core.population import own_indices
 from .core.runtime import wide_dtype
@@ -19,6 +21,8 @@ from .core.weights import cumulative, effective_size, entropy, invert, is_small
 __all__ = ["multinomial", "residual", "stratified", "systematic"]
 
 Resampler: TypeAlias = Callable[[Tensor], Tensor]
+
+_LONG_ROW, _PIECES = 2**15, 8
 
 
 def multinomial(log_weights: Tensor, count: int | None = None) -> Tensor:
@@ -54,9 +58,7 @@ def residual(log_weights: Tensor, count: int | None = None) -> Tensor:
     draws = invert(cumulative(expected - copies), _uniforms(weights, count))
     # The number of draws that are needed differs by series, so draw them all and use the first.
     needed = own_indices(draws) < count - copies.sum(0)
-    return _ancestors(
-        copies.scatter_add(0, draws, needed.long()).cumsum(0)[:-1].movedim(0, -1), count
-    )
+    return _ancestors(copies.scatter_add(0, draws, needed.long()).cumsum(0).movedim(0, -1), count)
 
 
 RESAMPLERS: dict[str, Resampler] = {
@@ -89,11 +91,25 @@ CRITERIA: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def _cdf_by_rows(log_weights: Tensor, count: int | None) -> tuple[Tensor, int]:
-    """The CDF without its final 1, as ``(*batch, N − 1)``: scans along rows are far quicker."""
+    """The CDF as ``(*batch, N)``, since scans along rows are far quicker. It ends at exactly 1."""
     rows = log_weights.detach().exp().movedim(0, -1)
-    totals = rows.to(wide_dtype(rows.device), memory_format=torch.contiguous_format).cumsum(-1)
-    partial, total = totals.tensor_split([-1], -1)
-    return partial / total, log_weights.shape[0] if count is None else count
+    wide = rows.to(wide_dtype(rows.device), memory_format=torch.contiguous_format)
+    totals, total = _running_totals(wide)
+    return totals / total, log_weights.shape[0] if count is None else count
+
+
+def _running_totals(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Cumulative sums along the last dimension, and their last column."""
+    size = rows.shape[-1]
+    pieces = math.gcd(size, _PIECES)
+    # torch gives a row to one thread. Compiled, adding up the pieces of a cut row costs nothing.
+    cut = size >= _LONG_ROW and rows.numel() < pieces * size and rows.is_cpu
+    if not (cut and torch.compiler.is_compiling()):
+        totals = rows.cumsum(-1, dtype=rows.dtype)
+        return totals, totals[..., -1:]
+    within = rows.unflatten(-1, (pieces, -1)).cumsum(-1, dtype=rows.dtype)
+    before = pad(within[..., -1], (1, 0)).cumsum(-1, dtype=rows.dtype)
+    return (within + before[..., :-1, None]).flatten(-2), before[..., -1:]
 
 
 def _systematic_by_search(log_weights: Tensor, count: int | None) -> Tensor:
@@ -114,12 +130,12 @@ def _uniforms(like: Tensor, count: int) -> Tensor:
 
 
 def _ancestors(ends: Tensor, count: int) -> Tensor:
-    """Sorted ancestors ``(count, *batch)``, from running offspring totals ``(*batch, N − 1)``.
+    """Sorted ancestors ``(count, *batch)``, from running offspring totals ``(*batch, N)``.
 
     Slot j descends from as many particles as have ended by j. Counting them takes O(N), where a
     search takes O(N log N). The indices stay in range when a weight is NaN.
     """
     marks = ends.new_zeros((*ends.shape[:-1], count + 1), dtype=torch.int32)
     marks.scatter_add_(-1, ends.clamp(0, count).long(), marks.new_ones(()).expand(ends.shape))
-    ancestors = marks[..., :-1].cumsum(-1, dtype=torch.int32).movedim(-1, 0)
+    ancestors = _running_totals(marks[..., :-1])[0].clamp_max_(ends.shape[-1] - 1).movedim(-1, 0)
     return ancestors.to(torch.long, memory_format=torch.contiguous_format)
