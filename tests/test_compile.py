@@ -9,7 +9,9 @@ from checks import assert_mean, assert_unbiased
 from zoo import Chain, Parts, Pulled, Scalar, Y, vector_model
 
 import torch_hsmc as hsmc
+from torch_hsmc.core import compiling
 from torch_hsmc.core.normal import hashed_noise
+from torch_hsmc.resampling import systematic
 
 
 def test_the_loop_is_compiled_once_for_every_length_and_follows_the_seed():
@@ -99,11 +101,38 @@ def test_a_gradient_held_in_a_closure_survives_compile(traced):
 def test_one_small_series_of_odd_length_on_the_unrolled_loop():
     model, y = Scalar(), Y[:5]
     pf, exact = hsmc.ParticleFilter(model, 101, compile=True), model.exact().kalman(y)
-    with torch.no_grad():
+    with torch.inference_mode():
         results = [pf(y) for _ in range(300)]
     assert_unbiased(torch.stack([result.log_evidence for result in results]), exact.log_evidence)
     assert_mean(torch.stack([result.state.mean for result in results]), exact.mean[-1], within=0.03)
     torch.testing.assert_close(results[0].log_factors.sum(), results[0].log_evidence)
+
+
+@pytest.mark.parametrize("shape", [(2**15 + 8,), (2**15 + 2, 3)])
+def test_a_long_row_that_is_cut_for_threads_keeps_each_particle_s_share(shape):
+    size, compiled = shape[0], compiling.Compiler(True)
+    log_weights = 2 * torch.randn(shape)
+    log_weights[:9] = log_weights[size // 2 - 9 : size // 2 + 9] = log_weights[-9:] = -math.inf
+    expected = size * log_weights.double().softmax(0)
+    ancestors = compiled(systematic, log_weights.log_softmax(0))
+    counts = torch.zeros_like(expected).scatter_add(0, ancestors, torch.ones_like(expected))
+    # Systematic resampling keeps every running count within 1 of its mean.
+    assert (counts - expected).cumsum(0).abs().max() < 1.01
+    assert not counts[expected == 0].any()
+    broken = compiled(systematic, torch.full(shape, math.nan))
+    assert broken.min() >= 0 and broken.max() < size
+
+
+def test_rewritten_logs_of_exponentials_keep_their_values_and_gradients():
+    def function(x):
+        scaled = [factor * x.exp() for factor in (0.3, -2.0, x + 4)]
+        return torch.stack([x.exp().log(), *map(torch.log, scaled), x.log_softmax(0).exp()])
+
+    x, runs = torch.linspace(-3, 3, 20, requires_grad=True), []
+    for enabled in (False, True):
+        values = compiling.Compiler(enabled)(function, x)
+        runs.append((values, torch.autograd.grad(values[[0, 1, 3, 4]].square().sum(), x)))
+    torch.testing.assert_close(*runs, equal_nan=True, atol=1e-5, rtol=1e-5)
 
 
 def test_compiled_noise_is_normal_and_independent():

@@ -4,6 +4,7 @@ import pytest
 import torch
 from checks import assert_mean
 
+from torch_hsmc import resampling
 from torch_hsmc.core import weights
 from torch_hsmc.core.population import Population
 from torch_hsmc.resampling import CRITERIA, RESAMPLERS
@@ -40,6 +41,19 @@ def test_weights_that_sum_to_under_one_never_pick_the_empty_tail(resample):
     assert resample(w.log()[:, None].expand(-1, 200)).max() == 999
 
 
+@pytest.mark.parametrize("batch", [(), (1,), (3, 2)])
+@pytest.mark.parametrize("count", [None, 1, 7, 90])
+def test_searching_a_small_cloud_gives_the_ancestors_that_counting_does(batch, count, monkeypatch):
+    log_weights = (3 * torch.randn(40, *batch, dtype=torch.float64)).log_softmax(0)
+    log_weights[[0, 5, 6, -1]] = -math.inf
+    runs = []
+    for small in (True, False):
+        monkeypatch.setattr(resampling, "is_small", lambda _, small=small: small)
+        torch.manual_seed(0)
+        runs.append(torch.stack([resampling.systematic(log_weights, count) for _ in range(20)]))
+    assert torch.equal(*runs)
+
+
 def test_more_particles_than_float32_can_count():
     size = 2**24 + 1000
     ancestors = RESAMPLERS["systematic"](torch.full((size,), -math.log(size)))
@@ -47,8 +61,9 @@ def test_more_particles_than_float32_can_count():
 
 
 @each_resampler
-def test_nan_weights_keep_indices_in_range(resample):
-    ancestors = resample(torch.full((5, 3), math.nan))
+@pytest.mark.parametrize("series", [3, 300])
+def test_nan_weights_keep_indices_in_range(resample, series):
+    ancestors = resample(torch.full((5, series), math.nan))
     assert ancestors.min() >= 0 and ancestors.max() < 5
 
 
@@ -63,6 +78,19 @@ def test_diagnostics_by_hand():
     assert weights.entropy(log_weights).item() == pytest.approx(1.5)
     expected = {"ess": 2 / 3, "cv": 1 / (1 + 0.5**0.5), "entropy": 2**1.5 / 4}
     assert {name: f(log_weights).item() for name, f in CRITERIA.items()} == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("copies", [1, 1000])
+@pytest.mark.parametrize("gradients", [False, True])
+def test_normalising_keeps_dead_particles_dead_and_faults_visible(copies, gradients):
+    dead = -math.inf
+    columns = [[0.0, dead, math.log(3)], [dead] * 3, [0.0, math.nan, 0.0], [0.0, math.inf, 0.0]]
+    log_weights = torch.tensor(columns).T.repeat(1, copies).requires_grad_(gradients)
+    normalised, total = weights.normalise(log_weights)
+    expected = torch.tensor([[0.25, 0.0, 0.75], [1 / 3] * 3]).T.log()
+    torch.testing.assert_close(normalised[:, :2], expected)
+    torch.testing.assert_close(total[:2], torch.tensor([math.log(4), dead]))
+    assert not (total[2:4] < math.inf).any()
 
 
 def test_an_extinct_series_leaves_the_gradient_of_the_others():

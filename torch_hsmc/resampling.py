@@ -136,6 +136,11 @@ def _ancestors(ends: Tensor, count: int) -> Tensor:
     search takes O(N log N). The indices stay in range when a weight is NaN.
     """
     marks = ends.new_zeros((*ends.shape[:-1], count + 1), dtype=torch.int32)
-    marks.scatter_add_(-1, ends.clamp(0, count).long(), marks.new_ones(()).expand(ends.shape))
+    slots, one = ends.clamp(0, count), marks.new_ones(())
+    if torch.compiler.is_compiling() and ends.is_cpu and ends.numel() == ends.shape[-1]:
+        # scatter_add gives a row to one thread. This form is fused, and shared among them.
+        marks.view(-1).index_put_((slots.flatten(),), one, accumulate=True)
+    else:
+        marks.scatter_add_(-1, slots.long(), one.expand(ends.shape))
     ancestors = _running_totals(marks[..., :-1])[0].clamp_max_(ends.shape[-1] - 1).movedim(-1, 0)
     return ancestors.to(torch.long, memory_format=torch.contiguous_format)

@@ -47,11 +47,13 @@ def _from_constant(kind: type, given: tuple[Any, ...], named: dict[str, Any]) ->
     number, tensor = (scale, loc) if type(loc) is Tensor else (loc, scale)
     if type(tensor) is not Tensor or type(number) not in (float, int):
         return None
+    if torch._C._are_functorch_transforms_active():
+        return None  # A tensor that is made inside torch.func must not outlive the transform.
     shape = tensor.shape
     filled = _constant(
         number, shape, tensor.dtype, tensor.device, torch.is_inference_mode_enabled()
     )
-    normal = object.__new__(_PYRO_NORMAL)
+    normal: Any = object.__new__(_PYRO_NORMAL)
     normal.loc, normal.scale = (loc, filled) if tensor is loc else (filled, scale)
     torch.distributions.Distribution.__init__(normal, shape)
     return normal
