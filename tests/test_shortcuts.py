@@ -40,8 +40,8 @@ def test_a_constant_is_made_once_but_never_leaves_inference_mode():
             dist.Normal(x, 0.5)
         first, second = dist.Normal(x, 0.5), dist.Normal(2 * x, 0.5)
     assert first.scale is second.scale
-    first.log_prob(torch.zeros(3)).sum().backward()
-    assert x.grad.tolist() == [-4.0] * 3
+    (x / first.scale).sum().backward()
+    assert x.grad.tolist() == [2.0] * 3
 
 
 def test_a_constant_does_not_escape_from_a_transform():
