@@ -9,6 +9,8 @@ import torch_hsmc as hsmc
 STAGES, MOVES = 10, 3
 # Each stage scores every particle once for its ancestor and once for each move.
 EVALUATIONS = 1 + STAGES * (1 + MOVES)
+# Below this log Z_t, no particle was anywhere near explaining the observation.
+LOST = -6
 
 
 def quadrature_ratios(hf, result, steps):
@@ -35,6 +37,7 @@ def main(series=400, steps=30):
         result = hf(y, history=True)
         ratios = quadrature_ratios(hf, result, range(1, steps + 1))
         quartiles = ratios.quantile(torch.tensor([0.25, 0.5, 0.75])).tolist()
+        lost = result.log_factors[:, 1:].T - ratios.log() < LOST
         same, costly = (error(hsmc.ParticleFilter(model, n)(y)) for n in (size, size * EVALUATIONS))
         figures[size] = {
             "ratios": ratios,
@@ -44,6 +47,7 @@ def main(series=400, steps=30):
         }
         print(f"N = {size}: Ẑ_t / quadrature: mean {ratios.mean():.2f}, sd {ratios.std():.2f}")
         print("  and quartiles {:.2f}, {:.2f}, {:.2f}".format(*quartiles))
+        print(f"  sd {ratios[~lost].std():.2f} without the {lost.float().mean():.0%} of lost steps")
         print(f"  error of the mean: homotopy {error(result):.2f}, bootstrap {same:.2f} at equal N")
         print(f"  and {costly:.2f} at equal cost (N = {size * EVALUATIONS})")
     return figures
