@@ -42,7 +42,7 @@ def test_weights_that_sum_to_under_one_never_pick_the_empty_tail(resample):
 
 
 @pytest.mark.parametrize("batch", [(), (1,), (3, 2)])
-@pytest.mark.parametrize("count", [None, 1, 7, 90])
+@pytest.mark.parametrize("count", [None, 0, 1, 7, 90])
 def test_searching_a_small_cloud_gives_the_ancestors_that_counting_does(batch, count, monkeypatch):
     log_weights = (3 * torch.randn(40, *batch, dtype=torch.float64)).log_softmax(0)
     log_weights[[0, 5, 6, -1]] = -math.inf
@@ -52,6 +52,11 @@ def test_searching_a_small_cloud_gives_the_ancestors_that_counting_does(batch, c
         torch.manual_seed(0)
         runs.append(torch.stack([resampling.systematic(log_weights, count) for _ in range(20)]))
     assert torch.equal(*runs)
+
+
+@each_resampler
+def test_ancestors_can_be_viewed_flat(resample):
+    assert resample(torch.randn(10, 3).log_softmax(0)).is_contiguous()
 
 
 def test_more_particles_than_float32_can_count():
@@ -90,7 +95,7 @@ def test_normalising_keeps_dead_particles_dead_and_faults_visible(copies, gradie
     expected = torch.tensor([[0.25, 0.0, 0.75], [1 / 3] * 3]).T.log()
     torch.testing.assert_close(normalised[:, :2], expected)
     torch.testing.assert_close(total[:2], torch.tensor([math.log(4), dead]))
-    assert not (total[2:4] < math.inf).any()
+    assert total[2:4].isnan().all() and normalised[:, 2:4].isnan().all()
 
 
 def test_an_extinct_series_leaves_the_gradient_of_the_others():

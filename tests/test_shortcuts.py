@@ -10,7 +10,7 @@ from zoo import Parts, Pulled, Scalar, Y
 
 import torch_hsmc as hsmc
 from torch_hsmc.core import loop
-from torch_hsmc.core.normal import reusing_constants
+from torch_hsmc.core.normal import building_quickly
 
 CALLS = {
     "scale": lambda x: dist.Normal(x, 0.3),
@@ -24,32 +24,29 @@ CALLS = {
 
 
 @pytest.mark.parametrize("build", CALLS.values(), ids=CALLS)
-def test_a_distribution_with_a_reused_constant_is_the_one_that_pyro_builds(build):
+def test_a_distribution_that_is_built_quickly_is_the_one_that_pyro_builds(build):
     tensors = [torch.rand(3, 2), torch.rand(3, 2).double(), torch.rand(2), torch.rand(())] * 2
-    with reusing_constants():
+    with building_quickly():
         built = list(map(build, tensors))
     for ours, own in zip(built, map(build, tensors), strict=True):
         assert type(ours) is type(own)
         torch.testing.assert_close(vars(ours), vars(own), atol=0, rtol=0)
 
 
-def test_a_constant_is_made_once_but_never_leaves_inference_mode():
-    x = torch.ones(3, requires_grad=True)
-    with reusing_constants():
-        with torch.inference_mode():
-            dist.Normal(x, 0.5)
-        first, second = dist.Normal(x, 0.5), dist.Normal(2 * x, 0.5)
-    assert first.scale is second.scale
-    (x / first.scale).sum().backward()
-    assert x.grad.tolist() == [2.0] * 3
+def test_a_constant_that_is_changed_in_place_stays_with_its_distribution():
+    with building_quickly():
+        first, second = (dist.Normal(torch.zeros(()), 0.5) for _ in range(2))
+        first.scale *= 2
+        third = dist.Normal(torch.zeros(()), 0.5)
+    assert [first.scale, second.scale, third.scale] == [1.0, 0.5, 0.5]
 
 
-def test_a_constant_does_not_escape_from_a_transform():
+def test_a_constant_serves_nested_transforms():
     def density(x):
         return dist.Normal(x, 0.5).log_prob(torch.zeros(()))
 
     x, grad = torch.ones(()), torch.func.grad
-    with reusing_constants():
+    with building_quickly():
         found = [grad(grad(density))(x), grad(density)(x), torch.func.jacfwd(density)(x)]
     assert found == [-4.0] * 3
 
@@ -66,10 +63,10 @@ def test_pyro_is_left_as_it_was_found_when_a_model_raises():
     assert not COERCIONS
 
 
-def test_a_run_has_the_same_digits_without_reused_constants(monkeypatch):
+def test_a_run_has_the_same_digits_when_pyro_builds_its_distributions(monkeypatch):
     model, runs = Scalar(), []
-    for context in (reusing_constants, contextlib.nullcontext):
-        monkeypatch.setattr(loop, "reusing_constants", context)
+    for context in (building_quickly, contextlib.nullcontext):
+        monkeypatch.setattr(loop, "building_quickly", context)
         torch.manual_seed(0)
         result = hsmc.ParticleFilter(model, 20, proposal=Pulled(), checkpoint=2)(Y)
         runs.append((result.mean, torch.autograd.grad(result.log_evidence, model.a)))
@@ -112,3 +109,13 @@ def test_inference_mode_gives_the_same_run_and_leaves_the_filter_trainable():
     torch.testing.assert_close(*runs)
     runs[1].backward()
     assert any(parameter.grad.any() for parameter in pf.proposal.parameters())
+
+
+def test_the_result_of_a_short_run_may_be_changed_in_place():
+    model, gradients = Scalar(), []
+    for divide in (torch.div, torch.Tensor.div_):
+        torch.manual_seed(0)
+        pf = hsmc.ParticleFilter(model, 50)
+        share = divide(pf(Y, state=pf(Y).state).ess, 50)
+        gradients.append(torch.autograd.grad(share.sum(), model.a))
+    torch.testing.assert_close(*gradients)

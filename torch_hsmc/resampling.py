@@ -42,7 +42,7 @@ def stratified(log_weights: Tensor, count: int | None = None) -> Tensor:
 
 def systematic(log_weights: Tensor, count: int | None = None) -> Tensor:
     """Invert the weights' CDF at (j + U) / count, with one uniform for all j. Sorted."""
-    if is_small(log_weights):
+    if is_small(log_weights) and count != 0:
         return _systematic_by_search(log_weights, count)
     cdf, count = _cdf_by_rows(log_weights, count)
     uniform = torch.rand((*cdf.shape[:-1], 1), dtype=cdf.dtype, device=cdf.device)
@@ -122,7 +122,7 @@ def _systematic_by_search(log_weights: Tensor, count: int | None) -> Tensor:
     tops = torch.linspace(1 / count, 1, count, dtype=wide, device=device)
     found = torch.searchsorted(cdf, tops.sub(uniform, alpha=1 / count))
     # searchsorted answers NaN with the length, and the run must go on to report the fault.
-    return found.clamp_max_(size - 1).movedim(-1, 0)
+    return found.clamp_max_(size - 1).movedim(-1, 0).contiguous()
 
 
 def _uniforms(like: Tensor, count: int) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .compiled_blocks import Advance, in_groups, in_one_call
 from .compiling import Compiler
-from .normal import reusing_constants
+from .normal import building_quickly
 from .runtime import unvalidated
 from .tree import Tree, count, join, leaves, stack, tree_map, unbind
 
@@ -114,7 +114,7 @@ def _stepwise(
     try:
         if compiler.enabled:
             carry, block = in_groups(advance, carry, block, groups, compiler)
-        with reusing_constants():
+        with building_quickly():
             for row in unbind(block):
                 carry, record = advance(carry, row)
                 singles.append(record)
@@ -122,7 +122,7 @@ def _stepwise(
         if singles:
             groups.append(stack(singles))
         if groups:
-            records.append(records.digest(join(groups)))
+            records.append(records.digest(join(groups) if len(groups) > 1 else groups[0]))
     return carry
 
 

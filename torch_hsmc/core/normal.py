@@ -1,7 +1,6 @@
 """The normal distribution in few operations, since most models spend their time on it."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -23,23 +22,22 @@ def is_normal(distribution: Any) -> bool:
 
 
 @contextlib.contextmanager
-def reusing_constants() -> Iterator[None]:
-    """Within this, Pyro's ``Normal(tensor, 0.3)`` makes a tensor of its number only once.
+def building_quickly() -> Iterator[None]:
+    """Within this, Pyro's ``Normal(tensor, 0.3)`` skips torch's general broadcasting.
 
-    Making it anew takes a quarter of a small eager step, and is a copy to an accelerator.
+    That takes a fifth of a small eager step, and copies the number to an accelerator.
     """
     if torch.compiler.is_compiling() or COERCIONS:
         yield
         return
-    COERCIONS.append(_from_constant)
+    COERCIONS.append(_with_a_number)
     try:
         yield
     finally:
-        COERCIONS.remove(_from_constant)
-        _constant.cache_clear()
+        COERCIONS.remove(_with_a_number)
 
 
-def _from_constant(kind: type, given: tuple[Any, ...], named: dict[str, Any]) -> Any:
+def _with_a_number(kind: type, given: tuple[Any, ...], named: dict[str, Any]) -> Any:
     """Pyro asks this before it builds any distribution, and builds it itself on ``None``."""
     if torch.compiler.is_compiling() or kind is not _PYRO_NORMAL or named or len(given) != 2:
         return None
@@ -47,24 +45,12 @@ def _from_constant(kind: type, given: tuple[Any, ...], named: dict[str, Any]) ->
     number, tensor = (scale, loc) if type(loc) is Tensor else (loc, scale)
     if type(tensor) is not Tensor or type(number) not in (float, int):
         return None
-    if torch._C._are_functorch_transforms_active():
-        return None  # A tensor that is made inside torch.func must not outlive the transform.
-    shape = tensor.shape
-    filled = _constant(
-        number, shape, tensor.dtype, tensor.device, torch.is_inference_mode_enabled()
-    )
+    # Made anew each time, since the model may change it in place.
+    filled = torch.scalar_tensor(number, dtype=tensor.dtype, device=tensor.device).expand_as(tensor)
     normal: Any = object.__new__(_PYRO_NORMAL)
     normal.loc, normal.scale = (loc, filled) if tensor is loc else (filled, scale)
-    torch.distributions.Distribution.__init__(normal, shape)
+    torch.distributions.Distribution.__init__(normal, tensor.shape)
     return normal
-
-
-@functools.lru_cache(maxsize=64)
-def _constant(
-    number: float, shape: torch.Size, dtype: torch.dtype, device: torch.device, inference: bool
-) -> Tensor:
-    """``inference`` is part of the key, since a tensor made in that mode cannot meet autograd."""
-    return torch.tensor(number, dtype=dtype, device=device).expand(shape)
 
 
 def log_prob(normal: Any, value: Tensor) -> Tensor:

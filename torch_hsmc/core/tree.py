@@ -48,7 +48,7 @@ def stack(trees: Sequence[Tree], dim: int = 0) -> Tree:
 
 def join(trees: Sequence[Tree]) -> Tree:
     """Concatenate matching leaves along their first dimension."""
-    return trees[0] if len(trees) == 1 else tree_map(lambda *parts: torch.cat(parts), *trees)
+    return tree_map(lambda *parts: torch.cat(parts), *trees)
 
 
 def unbind(tree: Tree) -> Iterator[Tree]:

@@ -21,15 +21,16 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     where ``torch.logsumexp`` would give a NaN gradient to every series that shares a parameter.
     """
     if is_small(log_weights) and not log_weights.requires_grad:
-        size = log_weights.shape[0]
-        normalised = log_weights.log_softmax(0).nan_to_num(-math.log(size), neginf=-math.inf)
-        return normalised, log_weights.amax(0) - normalised.amax(0)
+        peak, equal = log_weights.amax(0), -math.log(log_weights.shape[0])
+        normalised = log_weights.log_softmax(0).masked_fill_(peak.isneginf(), equal)
+        return normalised, peak - normalised.amax(0)
     peak = log_weights.detach().amax(0)
-    shifted = log_weights - peak
-    if shifted.requires_grad or torch.compiler.is_compiling():
-        shifted = shifted.masked_fill(peak.isneginf(), 0.0)
-    else:  # Several times quicker. Any other NaN lives on in the peak, and so in the total.
-        shifted.nan_to_num_(0.0, neginf=-math.inf)
+    extinct = peak.isneginf()
+    if log_weights.requires_grad or torch.compiler.is_compiling():
+        shifted = (log_weights - peak).masked_fill(extinct, 0.0)
+    else:  # The same, since masking a whole cloud is several times slower than clamping it.
+        floor = torch.full_like(peak, -math.inf).masked_fill(extinct, 0.0)
+        shifted = (log_weights - peak.masked_fill(extinct, 0.0)).clamp_min(floor)
     log_total = shifted.exp().sum(0).log()
     return shifted - log_total, peak + log_total
 
