@@ -194,7 +194,7 @@ def parse_options():
     add("--device", default="cpu", help="cpu or cuda; particles always runs on the CPU")
     add("--only", nargs="+", choices=WORKS, default=WORKS, help="the works to run")
     add("--contenders", nargs="+", choices=list(CONTENDERS), default=list(CONTENDERS))
-    add("--repeats", type=int, default=7, help="rounds; in each, every contender has a turn")
+    add("--repeats", type=int, default=15, help="rounds; in each, every contender has a turn")
     add("--pima", type=Path, help="CSV: diabetes and standardised covariates")
     add("--keep-cache", action="store_true", help="reuse compiled code from earlier runs")
     add("--quick", action="store_true", help="toy sizes, to see that everything runs")

@@ -42,13 +42,11 @@ def test_weights_that_sum_to_under_one_never_pick_the_empty_tail(resample):
 
 
 @pytest.mark.parametrize("batch", [(), (1,), (3, 2)])
-@pytest.mark.parametrize("count", [None, 0, 1, 7, 90])
-def test_searching_a_small_cloud_gives_the_ancestors_that_counting_does(batch, count, monkeypatch):
+def test_searching_a_small_cloud_gives_the_ancestors_that_counting_does(batch):
     log_weights = (3 * torch.randn(40, *batch, dtype=torch.float64)).log_softmax(0)
     log_weights[[0, 5, 6, -1]] = -math.inf
     runs = []
-    for small in (True, False):
-        monkeypatch.setattr(resampling, "is_small", lambda _, small=small: small)
+    for count in (None, 40):  # A given count is always counted.
         torch.manual_seed(0)
         runs.append(torch.stack([resampling.systematic(log_weights, count) for _ in range(20)]))
     assert torch.equal(*runs)

@@ -10,6 +10,7 @@ from zoo import Parts, Pulled, Scalar, Y
 
 import torch_hsmc as hsmc
 from torch_hsmc.core import loop
+from torch_hsmc.core.constants import constant
 from torch_hsmc.core.normal import building_quickly
 
 CALLS = {
@@ -41,14 +42,17 @@ def test_a_constant_that_is_changed_in_place_stays_with_its_distribution():
     assert [first.scale, second.scale, third.scale] == [1.0, 0.5, 0.5]
 
 
-def test_a_constant_serves_nested_transforms():
-    def density(x):
-        return dist.Normal(x, 0.5).log_prob(torch.zeros(()))
+def test_a_kept_constant_escapes_neither_a_transform_nor_inference_mode():
+    def cubic(x, factor):
+        return constant(x, torch.full, (), factor) * x**3
 
-    x, grad = torch.ones(()), torch.func.grad
-    with building_quickly():
-        found = [grad(grad(density))(x), grad(density)(x), torch.func.jacfwd(density)(x)]
-    assert found == [-4.0] * 3
+    x, grad = torch.ones((), requires_grad=True, device="cpu"), torch.func.grad
+    assert [grad(grad(cubic))(x, 0.25), grad(cubic)(x, 0.25)] == [1.5, 0.75]
+    with torch.inference_mode():
+        cubic(x, 0.5)
+    assert torch.autograd.grad(cubic(x, 0.5), x) == (1.5,)
+    assert constant(x, torch.full, (), 0.1) is constant(x, torch.full, (), 0.1)
+    assert constant(x.double(), torch.full, (), 0.1).item() == 0.1
 
 
 def test_pyro_is_left_as_it_was_found_when_a_model_raises():

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .core.constants import constant
 from .core.population import own_indices
 from .core.runtime import wide_dtype
 from .core.weights import cumulative, effective_size, entropy, invert, is_small
@@ -42,8 +43,8 @@ def stratified(log_weights: Tensor, count: int | None = None) -> Tensor:
 
 def systematic(log_weights: Tensor, count: int | None = None) -> Tensor:
     """Invert the weights' CDF at (j + U) / count, with one uniform for all j. Sorted."""
-    if is_small(log_weights) and count != 0:
-        return _systematic_by_search(log_weights, count)
+    if count is None and is_small(log_weights):
+        return _systematic_by_search(log_weights, log_weights.shape[0])
     cdf, count = _cdf_by_rows(log_weights, count)
     uniform = torch.rand((*cdf.shape[:-1], 1), dtype=cdf.dtype, device=cdf.device)
     return _ancestors(torch.add(uniform, cdf, alpha=count).int(), count)
@@ -58,7 +59,7 @@ def residual(log_weights: Tensor, count: int | None = None) -> Tensor:
     draws = invert(cumulative(expected - copies), _uniforms(weights, count))
     # The number of draws that are needed differs by series, so draw them all and use the first.
     needed = own_indices(draws) < count - copies.sum(0)
-    return _ancestors(copies.scatter_add(0, draws, needed.long()).cumsum(0).movedim(0, -1), count)
+    return _ancestors(copies.scatter_add(0, draws, needed.long()).cumsum(0).transpose(0, -1), count)
 
 
 RESAMPLERS: dict[str, Resampler] = {
@@ -91,8 +92,8 @@ CRITERIA: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def _cdf_by_rows(log_weights: Tensor, count: int | None) -> tuple[Tensor, int]:
-    """The CDF as ``(*batch, N)``, since scans along rows are far quicker. It ends at exactly 1."""
-    rows = log_weights.detach().exp().movedim(0, -1)
+    """The CDF with particles last, since scans along rows are far quicker. It ends at exactly 1."""
+    rows = log_weights.detach().exp().transpose(0, -1)
     wide = rows.to(wide_dtype(rows.device), memory_format=torch.contiguous_format)
     totals, total = _running_totals(wide)
     return totals / total, log_weights.shape[0] if count is None else count
@@ -112,17 +113,16 @@ def _running_totals(rows: Tensor) -> tuple[Tensor, Tensor]:
     return (within + before[..., :-1, None]).flatten(-2), before[..., -1:]
 
 
-def _systematic_by_search(log_weights: Tensor, count: int | None) -> Tensor:
-    """The ancestors that counting gives, in half the calls."""
-    size, device = log_weights.shape[0], log_weights.device
-    count, wide = size if count is None else count, wide_dtype(device)
-    rows = (log_weights.detach() if log_weights.requires_grad else log_weights).movedim(0, -1)
-    cdf = rows.softmax(-1, dtype=wide).cumsum(-1)
-    uniform = torch.rand((*cdf.shape[:-1], 1), dtype=wide, device=device)
-    tops = torch.linspace(1 / count, 1, count, dtype=wide, device=device)
-    found = torch.searchsorted(cdf, tops.sub(uniform, alpha=1 / count))
+def _systematic_by_search(log_weights: Tensor, size: int) -> Tensor:
+    """The ``size`` = N ancestors that counting gives, in half the calls."""
+    rows = (log_weights.detach() if log_weights.requires_grad else log_weights).transpose(0, -1)
+    device = rows.device
+    cdf = rows.softmax(-1, dtype=wide_dtype(device)).cumsum(-1)
+    uniform = torch.rand(*cdf.shape[:-1], 1, dtype=cdf.dtype, device=device)
+    tops = constant(cdf, torch.linspace, 1 / size, 1, size)
+    found = torch.searchsorted(cdf, tops.sub(uniform, alpha=1 / size))
     # searchsorted answers NaN with the length, and the run must go on to report the fault.
-    return found.clamp_max_(size - 1).movedim(-1, 0).contiguous()
+    return found.clamp_max_(size - 1).transpose(0, -1).contiguous()
 
 
 def _uniforms(like: Tensor, count: int) -> Tensor:
@@ -130,7 +130,7 @@ def _uniforms(like: Tensor, count: int) -> Tensor:
 
 
 def _ancestors(ends: Tensor, count: int) -> Tensor:
-    """Sorted ancestors ``(count, *batch)``, from running offspring totals ``(*batch, N)``.
+    """Sorted ancestors ``(count, *batch)``, from running offspring totals, particles last.
 
     Slot j descends from as many particles as have ended by j. Counting them takes O(N), where a
     search takes O(N log N). The indices stay in range when a weight is NaN.
@@ -142,5 +142,5 @@ def _ancestors(ends: Tensor, count: int) -> Tensor:
         marks.view(-1).index_put_((slots.flatten(),), one, accumulate=True)
     else:
         marks.scatter_add_(-1, slots.long(), one.expand(ends.shape))
-    ancestors = _running_totals(marks[..., :-1])[0].clamp_max_(ends.shape[-1] - 1).movedim(-1, 0)
+    ancestors = _running_totals(marks[..., :-1])[0].clamp_max_(ends.shape[-1] - 1).transpose(0, -1)
     return ancestors.to(torch.long, memory_format=torch.contiguous_format)

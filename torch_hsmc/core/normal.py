@@ -10,6 +10,8 @@ import torch
 from pyro.distributions.distribution import COERCIONS
 from torch import Tensor
 
+from .constants import constant
+
 _PYRO_NORMAL = pyro.distributions.Normal
 _EXACT_TYPES = (torch.distributions.Normal, _PYRO_NORMAL)
 _LOG_PEAK = -math.log(2 * math.pi) / 2
@@ -56,7 +58,8 @@ def _with_a_number(kind: type, given: tuple[Any, ...], named: dict[str, Any]) ->
 def log_prob(normal: Any, value: Tensor) -> Tensor:
     """``normal.log_prob(value)``."""
     z = (value - normal.loc) / normal.scale
-    return torch.addcmul(torch.rsub(normal.scale.log(), _LOG_PEAK), z, z, value=-0.5)
+    log_peak = constant(z, torch.full, (), _LOG_PEAK) - normal.scale.log()
+    return torch.addcmul(log_peak, z, z, value=-0.5)
 
 
 def rsample(normal: Any, shape: tuple[int, ...]) -> Tensor:
