@@ -1,3 +1,4 @@
+import itertools
 import math
 import warnings
 
@@ -85,6 +86,25 @@ def test_a_model_that_cannot_compile_runs_eagerly_with_one_warning(gradients):
         runs = torch.cat([pf(y).log_evidence for _ in range(2)])
     assert [w.category for w in caught].count(hsmc.InferenceWarning) == 1
     assert_unbiased(runs, Scalar().exact().kalman(Y).log_evidence)
+
+
+def test_a_block_that_fails_to_compile_midway_records_each_step_once(monkeypatch):
+    def fails_at_the_second_call(function, options):
+        calls = itertools.count()
+
+        def compiled(*arguments):
+            if next(calls):
+                raise torch._dynamo.exc.TorchDynamoException("no second graph")
+            return function(*arguments)
+
+        return compiled
+
+    monkeypatch.setattr(compiling, "_compiled", fails_at_the_second_call)
+    model = Scalar()
+    with pytest.warns(hsmc.InferenceWarning, match="no second graph"):
+        result = hsmc.ParticleFilter(model, 16, compile=True)(torch.tensor(Y).expand(2000, -1))
+    assert result.log_factors.shape == (2000, len(Y))
+    assert_unbiased(result.log_evidence, model.exact().kalman(Y).log_evidence)
 
 
 def test_a_gradient_held_in_a_closure_survives_compile(traced):

@@ -17,7 +17,6 @@ from torch_hsmc.conditional import (
     RaoBlackwellisedFilter,
 )
 from torch_hsmc.conditional.branching import thin
-from torch_hsmc.core import compiling
 
 FILTERS = [RaoBlackwellisedFilter, LookaheadFilter, FearnheadCliffordFilter]
 each_filter = pytest.mark.parametrize("kind", FILTERS)
@@ -301,16 +300,14 @@ def test_forward_and_backward_on_the_meta_device(kind):
 
 
 @each_filter
-def test_the_step_traces_as_one_graph(kind, monkeypatch):
-    def traced(function, options):
-        return torch.compile(function, fullgraph=True, backend="eager")
-
-    monkeypatch.setattr(compiling, "_compiled", traced)
+def test_the_step_traces_as_one_graph(kind, traced):
     model = switching(transition_offset=torch.nn.Parameter(numbers()["transition_offset"]))
     runs = []
     for compiled in (True, False):
         torch.manual_seed(1)
-        runs.append(kind(model, 7, compile=compiled)(GAPS[:2]).log_evidence)
+        # Two steps are eager, and the next two are one compiled call.
+        runs.append(kind(model, 7, compile=compiled)(GAPS[:4]).log_evidence)
+    assert traced
     torch.testing.assert_close(*runs)
 
 
