@@ -44,7 +44,7 @@ def stratified(log_weights: Tensor, count: int | None = None) -> Tensor:
 def systematic(log_weights: Tensor, count: int | None = None) -> Tensor:
     """Invert the weights' CDF at (j + U) / count, with one uniform for all j. Sorted."""
     if count is None and is_small(log_weights):
-        return _systematic_by_search(log_weights, log_weights.shape[0])
+        return _systematic_by_search(log_weights)
     cdf, count = _cdf_by_rows(log_weights, count)
     uniform = torch.rand((*cdf.shape[:-1], 1), dtype=cdf.dtype, device=cdf.device)
     return _ancestors(torch.add(uniform, cdf, alpha=count).int(), count)
@@ -113,10 +113,10 @@ def _running_totals(rows: Tensor) -> tuple[Tensor, Tensor]:
     return (within + before[..., :-1, None]).flatten(-2), before[..., -1:]
 
 
-def _systematic_by_search(log_weights: Tensor, size: int) -> Tensor:
-    """The ``size`` = N ancestors that counting gives, in half the calls."""
+def _systematic_by_search(log_weights: Tensor) -> Tensor:
+    """The N ancestors that counting gives, in fewer calls."""
     rows = (log_weights.detach() if log_weights.requires_grad else log_weights).transpose(0, -1)
-    device = rows.device
+    size, device = rows.shape[-1], rows.device
     cdf = rows.softmax(-1, dtype=wide_dtype(device)).cumsum(-1)
     uniform = torch.rand(*cdf.shape[:-1], 1, dtype=cdf.dtype, device=device)
     tops = constant(cdf, torch.linspace, 1 / size, 1, size)

@@ -27,7 +27,7 @@ def is_normal(distribution: Any) -> bool:
 def building_quickly() -> Iterator[None]:
     """Within this, Pyro's ``Normal(tensor, 0.3)`` skips torch's general broadcasting.
 
-    That takes a fifth of a small eager step, and copies the number to an accelerator.
+    That is a large part of a small eager step, and copies the number to an accelerator.
     """
     if torch.compiler.is_compiling() or COERCIONS:
         yield
