@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_hsmc.core import compiling, normal
+from torch_hsmc.engines import compiling
+from torch_hsmc.laws import normal
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -10,8 +10,8 @@ from checks import assert_mean, assert_unbiased
 from zoo import Chain, Parts, Pulled, Scalar, Y, vector_model
 
 import torch_hsmc as hsmc
-from torch_hsmc.core import compiling
-from torch_hsmc.core.normal import hashed_noise
+from torch_hsmc.engines import compiling
+from torch_hsmc.laws.normal import hashed_noise
 from torch_hsmc.resampling import systematic
 
 

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 from zoo import Chain, Driven, Pulled, Scalar, Y, vector_model
 
 import torch_hsmc as hsmc
-from torch_hsmc.core.densities import log_prob
+from torch_hsmc.laws.densities import log_prob
 
 
 def run(model, y, num_particles=8, **call):

@@ -9,9 +9,9 @@ from pyro.distributions.distribution import COERCIONS
 from zoo import Parts, Pulled, Scalar, Y
 
 import torch_hsmc as hsmc
-from torch_hsmc.core import loop
 from torch_hsmc.core.constants import constant
-from torch_hsmc.core.normal import building_quickly
+from torch_hsmc.engines import loop
+from torch_hsmc.laws.normal import building_quickly
 
 CALLS = {
     "scale": lambda x: dist.Normal(x, 0.3),

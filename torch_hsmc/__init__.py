@@ -18,6 +18,7 @@ from . import (
 )
 from .core.faults import InferenceWarning, NumericalError
 from .core.population import Population
+from .data.context import Context
 from .export import to_arviz
 from .filters.particle import ParticleFilter
 from .filters.results import FilterResult
@@ -29,7 +30,6 @@ from .homotopy.results import HomotopyResult
 from .homotopy.sampler import HomotopySampler
 from .importance import importance_sample
 from .models.base import StateSpaceModel
-from .models.context import Context
 from .multilevel import DiffusionModel, MultilevelFilter
 from .smoothing import smooth
 

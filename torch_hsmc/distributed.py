@@ -15,8 +15,8 @@ import torch.distributed as ranks
 from torch import Tensor, nn
 
 from .core import arguments
+from .core.devices import forked_random, placement
 from .core.printing import describe
-from .core.runtime import forked_random, placement
 from .core.tree import Tree, align, stack, tree_map
 from .core.weights import average, normalise
 from .filters.results import FilterResult

@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from .core.laws import WHOLE, parts_of
 from .core.tree import gather, leaves, tree_map
+from .laws.parts import WHOLE, parts_of
 from .resampling import systematic
 
 

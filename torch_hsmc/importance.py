@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .core import arguments, faults, weights
-from .core.laws import Law, draw, frame_of, log_density, plus
 from .core.population import HasMoments
 from .core.printing import describe
-from .core.runtime import unvalidated
 from .core.tree import Tree, tree_map
+from .laws.parts import Law, draw, frame_of, log_density, plus
+from .laws.switches import unvalidated
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

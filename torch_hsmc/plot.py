@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .core.data import as_tensor
+from .data.tables import as_tensor
 from .filters.results import FilterResult, require_history
 from .homotopy.filter import HomotopyFilter
 from .homotopy.results import HomotopyResult

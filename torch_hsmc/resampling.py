@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .core.constants import constant
+from .core.devices import wide_dtype
 from .core.population import own_indices
-from .core.runtime import wide_dtype
 from .core.weights import cumulative, effective_size, entropy, invert, is_small
 
 __all__ = ["multinomial", "residual", "stratified", "systematic"]

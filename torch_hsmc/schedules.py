@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .core import arguments
-from .core.runtime import Anchored, wide_dtype
+from .core.devices import Anchored, wide_dtype
 from .core.weights import normalise
 
 __all__ = ["Adaptive", "Explicit", "Function", "Learned", "Linear", "Power", "predicted_variance"]

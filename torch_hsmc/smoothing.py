@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from .core import arguments, faults
-from .core.laws import log_density
-from .core.loop import collect
-from .core.runtime import unvalidated
 from .core.tree import Tree, gather, tree_map
 from .core.weights import normalise
+from .engines.loop import collect
 from .filters.results import FilterResult, require_history
 from .filters.step import Step
+from .laws.parts import log_density
+from .laws.switches import unvalidated
 from .models.base import StateSpaceModel, absorbs_observations, require_model
 from .resampling import multinomial
 

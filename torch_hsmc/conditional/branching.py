@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical
 
-from ..core.laws import complete
+from ..core.devices import wide_dtype
 from ..core.population import Population, own_indices
-from ..core.runtime import wide_dtype
 from ..core.tree import Tree, align, gather, tree_map
 from ..core.weights import normalise, score, uniform_like
+from ..data.series import Series
 from ..filters.recording import Wanted
 from ..filters.selection import Selection
 from ..filters.state import FilterState
 from ..filters.step import Step, method_name
-from ..models.series import Series
+from ..laws.parts import complete
 from ..resampling import multinomial, systematic
 from .filter import KalmanMixture
 from .marginal import Marginalised

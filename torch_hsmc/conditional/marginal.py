@@ -6,11 +6,11 @@ import pyro.distributions as dist
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.laws import Law
 from ..core.tree import Tree
+from ..data.context import Context
+from ..laws.parts import Law
 from ..models import kalman
 from ..models.base import StateSpaceModel
-from ..models.context import Context
 from .model import COVARIANCE, MEAN, ConditionallyLinearGaussian, latent_of, named
 
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.laws import Law
-from ..core.runtime import full_precision, widest
+from ..core.devices import full_precision, widest
 from ..core.tree import Tree
+from ..data.context import Context
+from ..laws.parts import Law
 from ..models import kalman
 from ..models.base import StateSpaceModel
-from ..models.context import Context
 
 LATENT, LINEAR, MEAN, COVARIANCE = "latent", "linear", "kalman_mean", "kalman_covariance"
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..core.tree import align
+from ..data.context import Context
 from ..models import kalman
-from ..models.context import Context
 from ..models.parameters import as_float, hold
 from .model import Affine, ConditionallyLinearGaussian
 

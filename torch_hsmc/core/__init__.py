@@ -1,1 +1,1 @@
-"""The private core: weights, populations, laws, the loop over time and its compilation."""
+"""Weights, populations and faults. It knows no distribution and no engine."""

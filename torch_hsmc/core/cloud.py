@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .runtime import full_precision
+from .devices import full_precision
 
 
 class Cloud(NamedTuple):

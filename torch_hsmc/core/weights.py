@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .runtime import wide_dtype
+from .devices import wide_dtype
 from .tree import Tree, align, leaves, tree_map
 
 

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from ..core import arguments, faults, weights
-from ..core.compiling import Compiler
-from ..core.data import Covariate, as_covariates
-from ..core.laws import Frame
-from ..core.loop import Records, scan
 from ..core.population import Population
 from ..core.progress import progress_bar
-from ..core.runtime import unvalidated
 from ..core.tree import Tree, tree_map
+from ..data.layout import calling
+from ..data.series import Series, prepare
+from ..data.tables import Covariate, as_covariates
+from ..engines.compiling import Compiler
+from ..engines.loop import Records, scan
+from ..laws.parts import Frame
+from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, require_model, roll_out
-from ..models.layout import calling
-from ..models.series import Series, prepare
 from .recording import Turn, Wanted
 from .results import FilterResult, Forecast, assemble
 from .state import FilterState

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.laws import Law
 from ..core.tree import Tree, leaves
 from ..core.weights import log_sum, normalise, per_particle, score
-from ..models.context import Context
-from ..models.series import Series
+from ..data.context import Context
+from ..data.series import Series
+from ..laws.parts import Law
 from ..proposals.base import Proposal
 from .state import FilterState
 from .step import Step

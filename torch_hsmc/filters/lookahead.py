@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import typical
 from ..core.population import Population
 from ..core.weights import normalise, one_each
+from ..laws import typical
 from ..proposals.gaussian import condition, linearise
 from ..proposals.standard import Standardised
 from .step import Step

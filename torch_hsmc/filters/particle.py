@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from ..core import arguments
-from ..core.laws import Law, complete, draw, plus
 from ..core.population import Population
 from ..core.tree import Tree, tree_map
 from ..core.weights import normalise, score, uniform_like
+from ..data.series import Series
 from ..gradients import Kernel, Marginal, OptimalTransport, Pathwise, as_estimator
+from ..laws.parts import Law, complete, draw, plus
 from ..models.base import StateSpaceModel, absorbs_observations
-from ..models.series import Series
 from ..moves.base import Move
 from ..proposals.base import Proposal
 from ..proposals.weighting import Guided

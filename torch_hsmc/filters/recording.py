@@ -10,7 +10,7 @@ from ..core import weights
 from ..core.faults import density_witness, state_witness
 from ..core.population import Population, ancestors_where, own_indices
 from ..core.tree import Tree, select, tree_map
-from ..models.layout import Layout
+from ..data.layout import Layout
 from . import lag as fixed_lag
 from .step import Step
 

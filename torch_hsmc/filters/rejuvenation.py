@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.laws import complete, draw, plus
+from ..core.devices import forked_random
 from ..core.population import Population
-from ..core.runtime import forked_random
 from ..core.tree import Tree, select, tree_map
 from ..core.weights import normalise, score
+from ..data.series import Series
+from ..laws.parts import complete, draw, plus
 from ..models.base import StateSpaceModel
-from ..models.series import Series
 from ..moves.auto import as_move
 from ..moves.base import Move
 from ..moves.perturbations import Perturbation

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..core import weights
+from ..core.devices import wide_dtype
 from ..core.printing import describe
-from ..core.runtime import wide_dtype
 from ..core.tree import Tree, join, tree_map
-from ..models.series import Series
+from ..data.series import Series
 from .lag import lagged_means
 from .recording import Wanted
 from .state import FilterState

@@ -10,7 +10,7 @@ from ..core.population import HasMoments
 from ..core.printing import describe
 from ..core.tree import Tree, tree_map
 from ..core.weights import effective_size
-from ..models.layout import Layout
+from ..data.layout import Layout
 
 FORMAT = 1
 

@@ -3,16 +3,16 @@
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.densities import log_prob
-from ..core.laws import Law, resolve
 from ..core.tree import Tree
+from ..data.context import Context
+from ..data.layout import Layout
+from ..laws.densities import log_prob
+from ..laws.parts import Law, resolve
 from ..models.base import StateSpaceModel
-from ..models.context import Context
-from ..models.layout import Layout
 
 
 class Step:
-    """The model bound to one row of a :class:`~torch_hsmc.models.series.Series`.
+    """The model bound to one row of a :class:`~torch_hsmc.data.series.Series`.
 
     Attributes:
         y: The observation ``(*batch, *event)``, with a stand-in where it is missing.

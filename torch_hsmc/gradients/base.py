@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.population import Population
 from ..core.tree import Tree
-from ..models.layout import Layout
+from ..data.layout import Layout
 from ..resampling import Resampler
 
 

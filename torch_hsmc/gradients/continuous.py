@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..core import arguments
 from ..core.cloud import fit_cloud, kernel_centres, silverman
-from ..core.coordinates import Coordinates, is_continuous
+from ..core.devices import full_precision
 from ..core.population import Population
-from ..core.runtime import full_precision
 from ..core.tree import gather, leaves, tree_map
 from ..core.weights import log_sum, moments, score, uniform_like
-from ..models.layout import Layout
+from ..data.layout import Layout
+from ..laws.coordinates import Coordinates, is_continuous
 from ..resampling import Resampler
 from .base import Estimator
 

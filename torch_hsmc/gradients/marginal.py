@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..core import arguments
-from ..core.laws import complete, log_density
 from ..core.population import Population
 from ..core.tree import Tree, tree_map
 from ..core.weights import log_sum, score
-from ..models.layout import Layout
+from ..data.layout import Layout
+from ..laws.parts import complete, log_density
 from .copying import Pathwise
 
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from ..core import arguments
-from ..core.compiling import Compiler
 from ..core.faults import NumericalError
 from ..core.population import Population, ancestors_where, own_indices
 from ..core.tree import Tree, stack, tree_map
 from ..core.weights import effective_size, normalise, score, temper, uniform_like
+from ..engines.compiling import Compiler
 from ..moves.auto import as_move
 from ..moves.walk import Target, Walk, fresh_tuning
 from ..resampling import RESAMPLERS

@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import typical
 from ..core.cloud import Cloud, fit_cloud
-from ..core.coordinates import Coordinates, extent
-from ..core.laws import complete, draw, is_deterministic, log_density
+from ..core.devices import holding_fixed
 from ..core.population import Population, own_indices
-from ..core.runtime import holding_fixed
 from ..core.tree import Tree, gather, select, tree_map
 from ..core.weights import log_sum, temper
 from ..filters import guidance
 from ..filters.step import Step, method_name
+from ..laws import typical
+from ..laws.coordinates import Coordinates, extent
+from ..laws.parts import complete, draw, is_deterministic, log_density
 from ..moves.walk import Target, in_chunks
 from ..proposals.weighting import Guided
 from ..resampling import multinomial

@@ -7,21 +7,21 @@ import torch
 from torch import Tensor, nn
 
 from ..core import arguments
-from ..core.coordinates import is_continuous
-from ..core.data import as_tensor
-from ..core.laws import is_deterministic, log_density, parts_of, whole_of
 from ..core.population import Population
-from ..core.runtime import unvalidated
 from ..core.tree import leaves, tree_map
 from ..core.weights import normalise, score
+from ..data.series import Series
+from ..data.tables import as_tensor
 from ..filters import guidance
 from ..filters.base import Filter
 from ..filters.recording import Wanted
 from ..filters.results import FilterResult, require_history
 from ..filters.state import FilterState
 from ..filters.step import Step, method_name
+from ..laws.coordinates import is_continuous
+from ..laws.parts import is_deterministic, log_density, parts_of, whole_of
+from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, absorbs_observations
-from ..models.series import Series
 from ..proposals.base import Proposal
 from .annealing import Annealer, bound_term
 from .bridge import StepBridge, predictive

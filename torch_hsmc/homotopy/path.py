@@ -9,8 +9,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core import arguments
-from ..core.coordinates import extent
-from ..core.laws import (
+from ..core.devices import Anchored, placement, widest
+from ..core.tree import Tree, leaves
+from ..core.weights import one_each, temper
+from ..laws.coordinates import extent
+from ..laws.parts import (
     Frame,
     Law,
     complete,
@@ -21,9 +24,7 @@ from ..core.laws import (
     parts_of,
     resolve_all,
 )
-from ..core.runtime import Anchored, placement, unvalidated, widest
-from ..core.tree import Tree, leaves
-from ..core.weights import one_each, temper
+from ..laws.switches import unvalidated
 
 LogDensity = Callable[[Tree], Tensor]
 

@@ -12,11 +12,12 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.coordinates import extent
-from ..core.densities import log_prob, support_of
-from ..core.laws import Frame
-from ..core.runtime import forked_random, placement, unvalidated, widest
+from ..core.devices import forked_random, placement, widest
 from ..core.tree import Tree, stack
+from ..laws.coordinates import extent
+from ..laws.densities import log_prob, support_of
+from ..laws.parts import Frame
+from ..laws.switches import unvalidated
 from .path import TemperedPath
 
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..core import arguments, faults
-from ..core.coordinates import Coordinates
 from ..core.printing import describe
-from ..core.runtime import unvalidated
 from ..core.tree import gather, select
 from ..core.weights import normalise, temper
 from ..importance import WeightedDraws
+from ..laws.coordinates import Coordinates
+from ..laws.switches import unvalidated
 from ..schedules import Linear, as_schedule, values_of
 from .path import TemperedPath
 from .sampler import PathBridge

@@ -9,12 +9,13 @@ import torch.utils.checkpoint
 from torch import Tensor, nn
 
 from ..core import arguments, faults
-from ..core.laws import Frame
+from ..core.devices import wide_dtype
 from ..core.population import Population
 from ..core.progress import progress_bar
-from ..core.runtime import unvalidated, wide_dtype
 from ..core.tree import Tree, shapes_of, stack
 from ..core.weights import moments, normalise, score
+from ..laws.parts import Frame
+from ..laws.switches import unvalidated
 from ..moves import Unadjusted
 from ..moves.walk import Target, in_chunks
 from .annealing import Annealer, Bridge, Stage, bound_term

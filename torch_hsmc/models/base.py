@@ -9,13 +9,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core import arguments
-from ..core.data import Covariate, as_covariates
-from ..core.laws import Frame, Law, draw
-from ..core.loop import collect
-from ..core.runtime import Anchored, placement, unvalidated
+from ..core.devices import Anchored, placement
 from ..core.tree import Tree, tree_map
-from .context import Context
-from .layout import confirm, discover
+from ..data.context import Context
+from ..data.layout import confirm, discover
+from ..data.tables import Covariate, as_covariates
+from ..engines.loop import collect
+from ..laws.parts import Frame, Law, draw
+from ..laws.switches import unvalidated
 
 
 class StateSpaceModel(Anchored):

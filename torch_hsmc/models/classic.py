@@ -6,8 +6,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ..data.context import Context
 from .base import StateSpaceModel
-from .context import Context
 from .parameters import as_float, hold, learn
 
 

@@ -5,10 +5,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..core import arguments, recurrence
-from ..core.laws import Law
+from ..core import arguments
+from ..data.context import Context
+from ..laws.parts import Law
+from . import recurrence
 from .base import StateSpaceModel
-from .context import Context
 
 
 def network(fan_in: int, hidden: int, fan_out: int) -> nn.Sequential:

@@ -8,8 +8,8 @@ from pyro.distributions import MultivariateNormal
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..core.densities import masked_covariance
-from ..core.runtime import full_precision
+from ..core.devices import full_precision
+from ..laws.densities import masked_covariance
 
 
 class Gaussian(NamedTuple):

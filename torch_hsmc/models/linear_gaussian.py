@@ -7,15 +7,16 @@ import pyro.distributions as dist
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.loop import collect
+from ..core.devices import wide_dtype
 from ..core.printing import describe
-from ..core.runtime import unvalidated, wide_dtype
 from ..core.tree import Tree, select, tree_map
+from ..data.context import Context
+from ..data.series import prepare
+from ..engines.loop import collect
+from ..laws.switches import unvalidated
 from . import kalman
 from .base import StateSpaceModel
-from .context import Context
 from .parameters import as_float, hold
-from .series import prepare
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

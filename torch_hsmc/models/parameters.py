@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.data import as_tensor
+from ..data.tables import as_tensor
 
 
 def as_float(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> Tensor:

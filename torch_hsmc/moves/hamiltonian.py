@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ..core import arguments
-from ..core.laws import plus
 from ..core.tree import Tree, select
+from ..laws.parts import plus
 from ..schedules import interpolate
 from .base import Move, Tuned, require_continuous
 from .metric import Metric

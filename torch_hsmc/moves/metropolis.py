@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..core.densities import support_of
-from ..core.laws import parts_of, whole_of
+from ..laws.densities import support_of
+from ..laws.parts import parts_of, whole_of
 from .base import Move, Tuned, require_continuous
 from .walk import Walk, per_series
 

@@ -8,8 +8,8 @@ from torch.distributions import Distribution
 
 from ..core import arguments
 from ..core.cloud import fit_cloud, kernel_centres, silverman
-from ..core.coordinates import Coordinates, is_continuous
 from ..core.tree import Tree
+from ..laws.coordinates import Coordinates, is_continuous
 
 
 class Perturbation(nn.Module):

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core import calculus
-from ..core.coordinates import Coordinates
 from ..core.tree import Tree, align, join, leaves, select, tree_map
 from ..core.weights import moments, temper
+from ..laws.coordinates import Coordinates
 from .metric import Metric, fit_metric
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..models.context import Context
+from ..data.context import Context
 from ..models.parameters import as_float, hold, learn
 from .model import DiffusionModel
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.data import as_tensor
-from ..core.runtime import wide_dtype
+from ..core.devices import wide_dtype
+from ..data.tables import as_tensor
 
 
 class Clock(NamedTuple):

@@ -11,8 +11,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from ..core.devices import wide_dtype
 from ..core.population import Population, own_indices
-from ..core.runtime import wide_dtype
 from ..core.weights import cumulative, invert
 
 Coupling: TypeAlias = Callable[[Population, Population], tuple[Tensor, Tensor]]

@@ -8,8 +8,8 @@ from typing import Any
 from torch import nn
 
 from ..core import arguments
-from ..core.compiling import Compiler
 from ..core.tree import Tree
+from ..engines.compiling import Compiler
 from ..filters.results import FilterResult
 from ..filters.state import FilterState
 from ..gradients import Marginal, as_estimator

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.compiling import Compiler
 from ..core.faults import NumericalError
-from ..core.laws import draw
 from ..core.population import Population, ancestors_where, own_indices
 from ..core.tree import Tree, tree_map
 from ..core.weights import effective_size, normalise, per_particle, uniform_like
+from ..engines.compiling import Compiler
 from ..filters.base import Filter
 from ..filters.step import Step
 from ..gradients.base import Estimator
 from ..gradients.copying import Pathwise, StopGradient
+from ..laws.parts import draw
 from ..models.base import StateSpaceModel
 from ..resampling import systematic
 from .clock import Clock

@@ -8,10 +8,11 @@ from pyro.distributions import Delta, TorchDistribution
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..core.laws import Frame, frame_of, resolve
-from ..core.runtime import Anchored, placement, tensors_of
+from ..core.devices import Anchored, placement
+from ..data.context import Context
+from ..laws.parts import Frame, frame_of, resolve
+from ..laws.placement import tensors_of
 from ..models.base import StateSpaceModel
-from ..models.context import Context
 from .clock import Clock, as_times, intervals
 from .inspection import inspect
 from .solver import as_level, is_milstein

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.compiling import Compiler
-from ..core.data import spread
-from ..core.laws import WHOLE
-from ..core.runtime import placement, unvalidated
+from ..core.devices import placement
 from ..core.tree import Tree, align, join, leaves, tree_map
+from ..data.series import Series, prepare
+from ..data.tables import spread
+from ..engines.compiling import Compiler
 from ..filters.recording import Wanted
 from ..filters.results import FilterResult
 from ..filters.state import FilterState
-from ..models.series import Series, prepare
+from ..laws.parts import WHOLE
+from ..laws.switches import unvalidated
 from .allocation import PILOT_PARTICLES, PILOT_RUNS, substeps
 from .clock import Clock, as_times, intervals
 from .inspection import inspect

@@ -13,7 +13,7 @@ from torch.distributions import constraints
 
 from ..core import arguments
 from ..core.cloud import times as matrix_times
-from ..core.compiling import Compiler
+from ..engines.compiling import Compiler
 from .clock import Clock
 
 LEVEL_LIMIT = 20

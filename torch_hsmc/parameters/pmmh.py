@@ -15,10 +15,10 @@ from ..core.faults import InferenceWarning
 from ..core.population import own_indices
 from ..core.printing import describe
 from ..core.progress import progress_bar
-from ..core.runtime import unvalidated
 from ..core.tree import Tree, tree_map
 from ..core.weights import uniform_like
 from ..filters.base import Filter
+from ..laws.switches import unvalidated
 from .posterior import Ensemble, ParameterSampler, Posterior, walk_scale
 from .prior import Prior
 

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.devices import Anchored, widest
 from ..core.faults import InferenceWarning, NumericalError
-from ..core.runtime import Anchored, tensors_of, widest
 from ..core.tree import Tree, gather, select, tree_map
+from ..data.series import Series
 from ..filters.base import Filter
 from ..filters.recording import Wanted
 from ..filters.state import FilterState
-from ..models.series import Series
+from ..laws.placement import tensors_of
 from .prior import Prior, require_prior
 
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.coordinates import Coordinates, is_continuous
-from ..core.data import as_tensor
-from ..core.laws import WHOLE, Frame, draw, log_density, parts_of, whole_of
-from ..core.runtime import place
 from ..core.tree import Tree, leaves
+from ..data.tables import as_tensor
+from ..laws.coordinates import Coordinates, is_continuous
+from ..laws.parts import WHOLE, Frame, draw, log_density, parts_of, whole_of
+from ..laws.placement import place
 
 
 def require_prior(prior: Any) -> dict[str, Distribution]:

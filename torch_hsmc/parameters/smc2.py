@@ -13,10 +13,10 @@ from ..core.cloud import fit_cloud
 from ..core.population import HasMoments
 from ..core.printing import describe
 from ..core.progress import progress_bar
-from ..core.runtime import unvalidated
 from ..core.tree import Tree
 from ..filters.base import Filter
 from ..filters.state import FilterState
+from ..laws.switches import unvalidated
 from ..resampling import RESAMPLERS
 from .posterior import Ensemble, ParameterSampler, Posterior, walk_scale
 

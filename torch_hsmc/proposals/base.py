@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from ..core.laws import Law
-from ..core.runtime import Anchored
+from ..core.devices import Anchored
 from ..core.tree import Tree
+from ..data.context import Context
+from ..data.layout import Layout
+from ..laws.parts import Law
 from ..models.base import StateSpaceModel, require_model
-from ..models.context import Context
-from ..models.layout import Layout
 
 
 class Proposal(Anchored):

@@ -6,10 +6,10 @@ import pyro.distributions as dist
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..core import recurrence
-from ..core.laws import Law
 from ..core.tree import Tree
-from ..models.context import Context
+from ..data.context import Context
+from ..laws.parts import Law
+from ..models import recurrence
 from ..models.deep import VRNN, DeepMarkov
 from .base import ModelProposal
 

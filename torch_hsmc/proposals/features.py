@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..core import typical
-from ..core.coordinates import is_continuous
-from ..core.densities import hides_an_edge
-from ..core.laws import Frame, Law, parts_of, resolve, resolve_all
 from ..core.tree import Tree, tree_map
+from ..data.context import Context
+from ..data.layout import Layout
+from ..laws import typical
+from ..laws.coordinates import is_continuous
+from ..laws.densities import hides_an_edge
+from ..laws.parts import Frame, Law, parts_of, resolve, resolve_all
 from ..models.base import StateSpaceModel, roll_out
-from ..models.context import Context
-from ..models.layout import Layout
 from .warped import Chart, chart
 
 CALIBRATION_STEPS = 16

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from ..core import calculus, typical
-from ..core.coordinates import is_continuous
-from ..core.laws import Law, is_deterministic, resolve
+from ..core import calculus
 from ..core.tree import Tree, tree_map
+from ..data.context import Context
+from ..data.layout import Layout
+from ..laws import typical
+from ..laws.coordinates import is_continuous
+from ..laws.parts import Law, is_deterministic, resolve
 from ..models import kalman
 from ..models.base import StateSpaceModel
-from ..models.context import Context
-from ..models.layout import Layout
 from .base import ModelProposal
 from .standard import Standardised, law_from
 

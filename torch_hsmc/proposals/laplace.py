@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ..core import arguments, calculus
-from ..core.densities import log_prob
-from ..core.laws import resolve
+from ..data.context import Context
+from ..laws.densities import log_prob
+from ..laws.parts import resolve
 from ..models.base import StateSpaceModel
-from ..models.context import Context
 from ..models.kalman import Gaussian, apply
 from .gaussian import Automatic
 from .standard import Standardised

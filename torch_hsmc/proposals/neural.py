@@ -8,14 +8,16 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..core import arguments, recurrence
-from ..core.coordinates import Coordinates
-from ..core.laws import Frame, Law, parts_of, resolve, whole_of
-from ..core.runtime import placement, unvalidated
+from ..core import arguments
+from ..core.devices import placement
 from ..core.tree import Tree, leaves
+from ..data.context import Context
+from ..data.layout import Layout, discover
+from ..laws.coordinates import Coordinates
+from ..laws.parts import Frame, Law, parts_of, resolve, whole_of
+from ..laws.switches import unvalidated
+from ..models import recurrence
 from ..models.base import StateSpaceModel
-from ..models.context import Context
-from ..models.layout import Layout, discover
 from . import features
 from .base import ModelProposal
 from .warped import Chart, Warped, chart

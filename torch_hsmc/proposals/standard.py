@@ -12,11 +12,11 @@ from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution
 
-from ..core import typical
-from ..core.coordinates import Coordinates, is_continuous
-from ..core.densities import log_prob
-from ..core.laws import WHOLE, Frame, Law, parts_of, resolve, whole_of
 from ..core.tree import Tree
+from ..laws import typical
+from ..laws.coordinates import Coordinates, is_continuous
+from ..laws.densities import log_prob
+from ..laws.parts import WHOLE, Frame, Law, parts_of, resolve, whole_of
 from ..models.kalman import Gaussian, apply
 from .warped import chart
 

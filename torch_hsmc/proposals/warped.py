@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..core import typical
-from ..core.coordinates import Coordinates
-from ..core.densities import log_prob, support_of
-from ..core.laws import WHOLE
+from ..laws import typical
+from ..laws.coordinates import Coordinates
+from ..laws.densities import log_prob, support_of
+from ..laws.parts import WHOLE
 
 
 class Chart(NamedTuple):

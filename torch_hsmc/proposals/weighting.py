@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..core.densities import interior_point, log_prob, support_of
-from ..core.laws import (
+from ..core.tree import Tree, align, select
+from ..core.weights import score
+from ..data.layout import fit
+from ..laws.densities import interior_point, log_prob, support_of
+from ..laws.parts import (
     WHOLE,
     Frame,
     Law,
@@ -18,9 +21,6 @@ from ..core.laws import (
     sample,
     whole_of,
 )
-from ..core.tree import Tree, align, select
-from ..core.weights import score
-from ..models.layout import fit
 
 
 class Guided:

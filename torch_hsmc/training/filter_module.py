@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from ..core import arguments
-from ..core.laws import plus
 from ..core.tree import tree_map
+from ..data.series import Series
 from ..filters.base import Filter
 from ..filters.state import FilterState
 from ..gradients import ESTIMATORS, Marginal
-from ..models.series import Series
+from ..laws.parts import plus
 from . import objectives
 from .base import OptimizerFactory, SchedulerFactory, Trainable, with_gradient
 

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..core.laws import is_deterministic, parts_of
-from ..core.runtime import unvalidated
 from ..core.tree import Tree, align
+from ..data.series import Series
 from ..filters.particle import ParticleFilter
 from ..filters.recording import Wanted
 from ..filters.state import FilterState
-from ..models.series import Series
+from ..laws.parts import is_deterministic, parts_of
+from ..laws.switches import unvalidated
 
 OBJECTIVES = ("filtering", "iwae", "elbo", "inclusive-kl", "supervised")
 

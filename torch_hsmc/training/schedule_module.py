@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..core.laws import plus
-from ..core.runtime import unvalidated
 from ..core.weights import temper, uniform_like
 from ..homotopy.sampler import HomotopySampler, PathBridge
+from ..laws.parts import plus
+from ..laws.switches import unvalidated
 from ..moves import Unadjusted
 from ..moves.walk import Walk, fresh_tuning
 from ..schedules import values_of

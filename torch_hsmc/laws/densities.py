@@ -10,8 +10,8 @@ from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution, constraints
 
+from ..core.devices import full_precision
 from . import normal
-from .runtime import full_precision
 
 _GAUSSIANS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .faults import InferenceWarning
+from ..core.faults import InferenceWarning
 
 # Every model shares the code objects that are compiled here, and torch counts each model, shape
 # and option as one more recompilation of them.

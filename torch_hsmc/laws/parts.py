@@ -12,11 +12,12 @@ from pyro.distributions import Delta
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
+from ..core.devices import full_precision, widest
+from ..core.tree import Tree
+from ..core.weights import score
 from . import normal
 from .densities import log_prob
-from .runtime import full_precision, place, tensors_of, widest
-from .tree import Tree
-from .weights import score
+from .placement import place, tensors_of
 
 Law: TypeAlias = Distribution | Mapping[str, Distribution | Callable[[dict[str, Tensor]], Any]]
 

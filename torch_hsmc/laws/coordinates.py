@@ -7,10 +7,10 @@ from pyro.distributions import ImproperUniform
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
+from ..core.tree import Tree
 from .densities import support_of
-from .laws import is_deterministic, parts_of, whole_of
-from .runtime import place
-from .tree import Tree
+from .parts import is_deterministic, parts_of, whole_of
+from .placement import place
 
 
 def is_continuous(distribution: Distribution) -> bool:

@@ -8,11 +8,11 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
+from ..core.tree import Tree, count, join, leaves, stack, tree_map, unbind
+from ..laws.normal import building_quickly
+from ..laws.switches import unvalidated
 from .compiled_blocks import Advance, in_groups, in_one_call
 from .compiling import Compiler
-from .normal import building_quickly
-from .runtime import unvalidated
-from .tree import Tree, count, join, leaves, stack, tree_map, unbind
 
 _BLOCK = 128
 """Steps whose records are stacked together."""

@@ -3,16 +3,15 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..core.data import Covariate, as_covariates, as_tensor, spread
-from ..core.densities import has_marginals
+from ..core.devices import placement
 from ..core.faults import NumericalError
-from ..core.laws import Frame
-from ..core.runtime import placement
 from ..core.tree import Tree, align, leaves, shapes_of, tree_map
-from .base import StateSpaceModel
+from ..laws.densities import has_marginals
+from ..laws.parts import Frame
 from .layout import Layout, confirm, discover
+from .tables import Covariate, as_covariates, as_tensor, spread
 
 
 class Series(NamedTuple):
@@ -39,7 +38,7 @@ class Series(NamedTuple):
 
 
 def prepare(
-    model: StateSpaceModel,
+    model: nn.Module,
     y: Any,
     inputs: Any,
     lengths: Any,
@@ -103,7 +102,7 @@ def prepare(
     return Series(layout, rows)
 
 
-def _discover(model: StateSpaceModel, y: Tensor, inputs: Any, frame: Frame, timed: bool) -> Layout:
+def _discover(model: nn.Module, y: Tensor, inputs: Any, frame: Frame, timed: bool) -> Layout:
     """Time's place in ``y`` follows from the model, which may first need a slice of the inputs."""
     t = 1 if not timed or y.numel() > 1 else 0
     if inputs is None:

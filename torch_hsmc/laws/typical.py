@@ -8,9 +8,9 @@ from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution
 
+from ..core.tree import Tree
 from .densities import interior_point, support_of
-from .laws import Frame, Law, is_deterministic, parts_of, resolve, sample, whole_of
-from .tree import Tree
+from .parts import Frame, Law, is_deterministic, parts_of, resolve, sample, whole_of
 
 
 def centre(distribution: Any, like: Tensor) -> Tensor:

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.coordinates import extent
-from ..core.data import Covariate
-from ..core.densities import interior_point
-from ..core.laws import (
+from ..core.devices import forked_random
+from ..core.tree import Tree, leaves, shapes_of, tree_map
+from ..laws.coordinates import extent
+from ..laws.densities import interior_point
+from ..laws.parts import (
     WHOLE,
     Frame,
     frame_of,
@@ -23,9 +24,8 @@ from ..core.laws import (
     sample,
     whole_of,
 )
-from ..core.runtime import forked_random
-from ..core.tree import Tree, leaves, shapes_of, tree_map
 from .context import Context
+from .tables import Covariate
 
 
 class Layout(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .tree import Tree
+from ..core.tree import Tree
 
 
 def as_tensor(data: Any, name: str) -> Tensor:

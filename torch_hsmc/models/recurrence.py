@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .tree import align
+from ..core.tree import align
 
 
 def advance_cell(cell: nn.GRUCell, inputs: Tensor, hidden: Tensor | None) -> Tensor:

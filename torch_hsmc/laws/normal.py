@@ -10,7 +10,7 @@ import torch
 from pyro.distributions.distribution import COERCIONS
 from torch import Tensor
 
-from .constants import constant
+from ..core.constants import constant
 
 _PYRO_NORMAL = pyro.distributions.Normal
 _EXACT_TYPES = (torch.distributions.Normal, _PYRO_NORMAL)

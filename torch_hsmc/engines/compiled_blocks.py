@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from ..core.tree import Tree, count, leaves, rebuild, select, stack, tree_map, unbind
 from .compiling import Compiler
-from .tree import Tree, count, leaves, rebuild, select, stack, tree_map, unbind
 
 Advance: TypeAlias = Callable[[Tree, Tree], tuple[Tree, Tree]]
 

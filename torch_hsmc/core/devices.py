@@ -1,0 +1,75 @@
+"""Where a module computes, and in what precision."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    """The dtype of cumulative sums and running totals: float64 where the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+class Anchored(nn.Module):
+    """A module that follows ``.to(...)`` and ``.double()`` even if it has no parameters."""
+
+    _anchor: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("_anchor", torch.empty(0), persistent=False)
+
+
+def placement(module: nn.Module) -> tuple[torch.device, torch.dtype]:
+    """Where a module computes; see :func:`widest`."""
+    return widest(itertools.chain(module.parameters(), module.buffers()))
+
+
+def widest(tensors: Iterable[Tensor]) -> tuple[torch.device, torch.dtype]:
+    """The accelerator of any of ``tensors``, and their widest dtype, which is at least float32."""
+    device, dtype = torch.device("cpu"), torch.float32
+    for tensor in tensors:
+        if tensor.device.type != "cpu":
+            device = tensor.device
+        if tensor.is_floating_point():
+            dtype = torch.promote_types(dtype, tensor.dtype)
+    return device, dtype
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Suspend autocast, which must not reach log-weights or Cholesky factors."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def forked_random(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Put the random state of the CPU and of ``device`` back on leaving."""
+    if device.type in ("cpu", "meta"):
+        return torch.random.fork_rng([], device_type="cpu")
+    return torch.random.fork_rng([device], device_type=device.type)
+
+
+@functools.cache
+def keep_heap_warm() -> None:
+    """Have the C library reuse the memory of freed clouds, which saves a quarter of a large step.
+
+    glibc hands a large freed block back to the system, and the next step faults its pages in
+    again, unless a larger block (up to 32 MB) has been freed before. This one is never touched.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+
+
+def holding_fixed(module: nn.Module, function: Callable[[], Any]) -> Any:
+    """``function()``, with no gradient to the parameters and buffers of ``module``."""
+    caller = nn.ModuleList([module])
+    caller.forward = function  # type: ignore[method-assign]
+    tensors = itertools.chain(caller.named_parameters(), caller.named_buffers())
+    return torch.func.functional_call(
+        caller, {n: t.detach() for n, t in tensors if t.requires_grad}
+    )

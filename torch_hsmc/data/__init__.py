@@ -1,0 +1,1 @@
+"""Reading a user's data, and checking them against a model."""

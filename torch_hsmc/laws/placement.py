@@ -1,0 +1,62 @@
+"""Putting a distribution's tensors on the device, and in the dtype, of a run."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Transform
+from torch.distributions.transforms import _InverseTransform
+
+from .normal import is_normal
+
+
+def tensors_of(distribution: Any) -> Iterator[Tensor]:
+    """The parameters of a distribution, and of those that it wraps."""
+    for field in getattr(distribution, "__dict__", {}).values():
+        if isinstance(field, Tensor):
+            yield field
+        elif isinstance(field, Distribution):
+            yield from tensors_of(field)
+
+
+def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    """``value``, or a copy of it with every tensor on ``device`` and every float in ``dtype``.
+
+    ``Normal(0.0, 1.0)`` is built on the CPU in the default dtype wherever its module lives, and a
+    network under autocast gives half-precision parameters. Both are mended here.
+    """
+    if (
+        is_normal(value)
+        and value.loc.dtype is dtype is value.scale.dtype
+        and value.loc.device == device == value.scale.device
+    ):
+        return value
+    if isinstance(value, Tensor):
+        if value.dtype != dtype and value.is_floating_point():
+            return value.to(device, dtype)
+        return value if value.device == device else value.to(device)
+    if isinstance(value, list):
+        items = [place(item, device, dtype) for item in value]
+        return value if all(new is old for new, old in zip(items, value, strict=True)) else items
+    if not isinstance(value, Distribution | Transform) or isinstance(value, nn.Module):
+        return value
+    moved: dict[str, Any] = {}
+    for name, field in value.__dict__.items():
+        # A transform and its inverse refer to each other, and only the inverse needs the link.
+        if isinstance(field, _PLACEABLE) and (name != "_inv" or type(value) is _InverseTransform):
+            # Two names for one tensor, as a Categorical has, must stay so.
+            twins = [new for old, new in moved.items() if value.__dict__[old] is field]
+            placed = twins[0] if twins else place(field, device, dtype)
+            if placed is not field:
+                moved[name] = placed
+    if not moved:
+        return value
+    twin = copy.copy(value)
+    for name, field in moved.items():
+        setattr(twin, name, field)
+    return twin
+
+
+_PLACEABLE = (Tensor, Distribution, Transform, list)
