@@ -10,7 +10,7 @@ import torch_hsmc as hsmc
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 # Their methods are how the filters drive them, and are not for users.
 OPAQUE = ("torch_hsmc.gradients", "torch_hsmc.moves")
-LIGHTNING = ("_step", "_dataloader", "configure_optimizers")
+LIGHTNING = ("_step", "_dataloader", "setup", "_optimizers", "_callbacks", "_gradient_clipping")
 
 
 def modules():

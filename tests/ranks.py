@@ -8,9 +8,11 @@ from pathlib import Path
 
 import torch
 from torch.utils.data import DataLoader
-from zoo import Scalar, Y
+from zoo import Driven, Scalar, Y
 
 import torch_hsmc as hsmc
+
+DDP = {"strategy": "ddp", "devices": 2, "accelerator": "cpu"}
 
 
 def watched(module, losses):
@@ -40,17 +42,70 @@ def work(rank):
     for name, (module, data) in modules.items():
         torch.manual_seed(0)
         losses, before = [], flat(module)
-        options = {"strategy": "ddp", "devices": 2, "use_distributed_sampler": False}
+        options = {**DDP, "use_distributed_sampler": False}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            trainer(max_steps=4, accelerator="cpu", **options).fit(watched(module, losses), data)
+            trainer(max_steps=4, **options).fit(watched(module, losses), data)
         skipped = sum(w.category is hsmc.InferenceWarning for w in caught)
         found[name] = {
             "loss": losses[0].item(),
             "change": flat(module) - before,
             "skipped": skipped,
         }
-    return found
+    return {**found, **plateaus(rank), **resumes()}
+
+
+def plateaus(rank):
+    """Rank 1 has only bad batches in the first epoch, and both have in the second."""
+    from lightning.pytorch.callbacks import EarlyStopping
+    from test_lightning import BAD, GOOD, Epochs, Losses, Plateau
+    from test_training import batches, flat, guided, trainer
+
+    own = (1 + 2 * rank) * GOOD
+    data = Epochs([BAD if rank else own] * 2, [BAD] * 2, [own, BAD], [own] * 2, [own] * 2)
+    losses, module = Losses(), hsmc.training.FilterModule(guided(), scheduler=Plateau)
+    stoppers = [EarlyStopping("train/loss", patience=5), EarlyStopping("train/ess", patience=5)]
+    runner = trainer(max_epochs=5, callbacks=[losses, *stoppers], **DDP)
+    runner.fit(module, data)
+    readings = runner.lr_scheduler_configs[0].scheduler.readings
+    # A missing step adds exactly 0, so the ranks' three steps have a third of the first's bound.
+    module = hsmc.training.FilterModule(hsmc.ParticleFilter(Scalar(), 20_000))
+    series = torch.tensor([[math.nan] * 2] if rank else [Y[:1]])
+    runner_alone = trainer(use_distributed_sampler=False, **DDP)
+    return {
+        "plateau": (losses.seen, readings, flat(runner.lightning_module)),
+        "validated": runner_alone.validate(module, batches(series), verbose=False)[0]["val/bound"],
+    }
+
+
+def resumes():
+    """A lazily sized proposal, with averaged weights and shuffled data."""
+    from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
+    from test_lightning import SERIES
+    from test_training import flat, guided, trainer
+
+    folder, weights = Path(sys.argv[2]), []
+    data = [{"y": y, "inputs": torch.ones(2, 2)} for y in SERIES]
+    for seed, name in enumerate([None, "batch4.ckpt", "epoch3.ckpt"]):
+        torch.manual_seed(seed)
+        common = {"save_top_k": -1, "auto_insert_metric_name": False}
+        savers = [
+            ModelCheckpoint(folder, "batch{step}", every_n_train_steps=4, **common),
+            ModelCheckpoint(folder, "epoch{step}", **common),
+        ]
+        module = hsmc.training.FilterModule(guided(Driven()))
+        callbacks = [WeightAveraging(), *([] if name else savers)]
+        trainer(max_epochs=3, callbacks=callbacks, enable_checkpointing=not name, **DDP).fit(
+            module,
+            DataLoader(data, shuffle=True),
+            DataLoader(data[:2]),
+            ckpt_path=name and folder / name,
+            weights_only=True,
+        )
+        weights.append(flat(module))
+    unsized = hsmc.training.FilterModule(guided(Driven()))
+    trainer(**DDP).validate(unsized, DataLoader(data[:2]), verbose=False)
+    return {"resumed": torch.stack(weights), "sized": flat(unsized)}
 
 
 def die(rank):

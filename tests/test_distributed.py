@@ -23,7 +23,9 @@ def environment():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    folders = os.pathsep.join(map(str, [TESTS.parent, TESTS.parent / "examples"]))
+    folders = os.pathsep.join(
+        map(str, [TESTS.parent, TESTS.parent / "examples", TESTS.parent / "scripts"])
+    )
     loopback = {
         "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": str(port),
@@ -55,6 +57,15 @@ def test_two_ranks_under_torchrun(tmp_path):
         assert torch.equal(first[name]["change"], second[name]["change"])
         assert 0 < first[name]["change"].abs().max() < 1
     assert first["filter"]["skipped"] == second["filter"]["skipped"] == 1
+
+    losses = torch.tensor([first["plateau"][0], second["plateau"][0]]).reshape(2, 5, 2)
+    assert first["plateau"][1] == second["plateau"][1]
+    assert first["plateau"][1] == pytest.approx(losses.nanmean((0, 2))[[0, 2, 3, 4]].tolist())
+    assert torch.equal(first["plateau"][2], second["plateau"][2])
+    exact = Scalar().exact().kalman(Y[:1]).log_evidence.item()
+    assert first["validated"] == pytest.approx(exact / 3, abs=0.02)
+    assert torch.equal(first["sized"], second["sized"])
+    assert (torch.cat([first["resumed"], second["resumed"]]) == first["resumed"][0]).all()
 
 
 def test_the_survivor_of_a_dead_rank_raises(tmp_path):

@@ -67,7 +67,6 @@ class FilterModule(Trainable):
         self.filter: Any = filter
         self.learn, self.objective = learn, objective
         self.truncate = None if truncate is None else arguments.count("truncate", truncate)
-        self.save_hyperparameters(ignore=["filter", "optimizer", "scheduler"])
         estimator = getattr(getattr(filter, "selection", None), "estimator", None)
         trains_proposal = learn != "model" and self._parameters_of("proposal")
         if isinstance(estimator, Marginal) and trains_proposal and objective != "inclusive-kl":
@@ -92,6 +91,12 @@ class FilterModule(Trainable):
 
     def _learned(self) -> list[nn.Parameter]:
         return self._parameters_of(self.learn)
+
+    def _metric_names(self) -> list[str]:
+        return ["bound", "ess", *["error"] * (self.objective == "supervised")]
+
+    def _rehearse(self, batch: Any) -> None:
+        self.filter(**_unpack(batch)[0])
 
     def _parameters_of(self, part: str) -> list[nn.Parameter]:
         own = {id(parameter) for parameter in self.filter.model.parameters()}
@@ -126,13 +131,11 @@ class FilterModule(Trainable):
             )
         eager_gradient = stage == "train" and (part is not None or self.truncate is not None)
         gradients: Any = None
+        found: Any
         sums, learned = dict[str, Any](), None
-        for result, active, span in self._windows(runner, given):
-            terms = {
-                "bound": result.log_factors.sum(),
-                "ess": (result.ess * active).sum(),
-                "steps": active.sum(),
-            }
+        scale = self._loss_scale() if eager_gradient else 1.0
+        for result, active, span, steps in self._windows(runner, given):
+            terms = {"bound": result.log_factors.sum(), "ess": (result.ess * active).sum()}
             terms["objective"] = terms["bound"]
             if self.objective == "supervised" and states is not None:
                 cut = functools.partial(
@@ -144,21 +147,24 @@ class FilterModule(Trainable):
                 terms["objective"] = -terms["error"]
             if eager_gradient:
                 learned = self._parameters_of(part or self.learn)
-                found = torch.autograd.grad(terms["objective"], learned, allow_unused=True)
+                scaled, found = terms["objective"] / steps * scale, [None] * len(learned)
+                if scaled.requires_grad:  # A window may depend on no parameter.
+                    found = torch.autograd.grad(scaled, learned, allow_unused=True)
                 gradients = found if gradients is None else list(map(plus, gradients, found))
                 terms = tree_map(Tensor.detach, terms)
             sums = {name: plus(sums.get(name), term) for name, term in terms.items()}
-        steps, total = sums.pop("steps"), sums.pop("objective")
-        weight = 1 if stage == "train" else int(steps)
-        self._record(stage, {name: value / steps for name, value in sums.items()}, weight)
-        if learned is not None and gradients is not None:
-            total = with_gradient(total, learned, gradients)
-        return total / steps
+        means = {name: value / steps for name, value in sums.items()}
+        objective = means.pop("objective")
+        self._record(stage, means, 1 if stage == "train" else int(steps))
+        if learned is None:
+            return objective
+        unscaled = (None if gradient is None else gradient / scale for gradient in gradients)
+        return with_gradient(objective, learned, unscaled)
 
     def _windows(
         self, runner: Any, given: dict[str, Any]
-    ) -> Iterator[tuple[Any, Tensor, tuple[int, int]]]:
-        """Each window's result, its steps ``(*batch, T)`` that are not padding, and its span."""
+    ) -> Iterator[tuple[Any, Tensor, tuple[int, int], Tensor]]:
+        """Each window's result, its real steps ``(*batch, T)``, its span, and the batch's steps."""
         moments = self.objective == "supervised"
         if self.truncate is None and self.objective != "elbo":
             # The multilevel filter, or a subclass with its own forward, has other arguments.
@@ -169,18 +175,20 @@ class FilterModule(Trainable):
             if given.get("lengths") is not None:
                 lengths = torch.as_tensor(given["lengths"], device=active.device)
                 active = active & (torch.arange(steps, device=active.device) < lengths[..., None])
-            yield result, active, (0, steps)
+            yield result, active, (0, steps), active.sum()
             return
         series, state = objectives.prepared(runner, given), FilterState()
         if self.objective == "elbo":
             series = objectives.for_elbo(series, self.filter.num_particles)
-        steps = len(series.rows["t"])
+        steps, frame = len(series.rows["t"]), series.layout.frame
+        active = torch.ones((*frame.shape[1:], steps), dtype=torch.bool, device=frame.device)
+        if series.rows["active"] is not None:
+            active = active & series.rows["active"].movedim(0, -1)
         for start in range(0, steps, self.truncate or steps):
             span = (start, min(self.truncate or steps, steps - start))
             rows = tree_map(lambda leaf, span=span: leaf.narrow(0, *span), series.rows)
             result = objectives.run_window(runner, Series(series.layout, rows), state, moments)
-            active = torch.ones_like(result.ess, dtype=torch.bool)
-            yield result, active if rows["active"] is None else rows["active"].movedim(0, -1), span
+            yield result, active.narrow(-1, *span), span, active.sum()
             state = result.state.detach()
 
 

@@ -62,7 +62,6 @@ class ScheduleModule(Trainable):
         if sampler._corrected and not isinstance(sampler.annealer.move, Unadjusted):
             raise ValueError("An Unadjusted move has a gradient only alone. Leave out the others.")
         self.sampler, self.learn_base = sampler, learn_base
-        self.save_hyperparameters(ignore=["sampler", "optimizer", "scheduler"])
 
     def forward(self) -> Any:
         """Run the sampler."""
@@ -93,6 +92,12 @@ class ScheduleModule(Trainable):
     def _learned(self) -> list[nn.Parameter]:
         parts: list[Any] = [self.sampler.annealer, *[self.sampler.path.base] * self.learn_base]
         return [p for part in parts for p in part.parameters() if p.requires_grad]
+
+    def _metric_names(self) -> list[str]:
+        return ["bound", "log_evidence", *["ess"] * (not self.sampler._corrected)]
+
+    def _rehearse(self, batch: Any) -> None:
+        self.sampler()
 
     def _run(self, stage: str) -> Any:
         result = variant(self.sampler, _tunes_base=self.learn_base)()
