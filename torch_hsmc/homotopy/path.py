@@ -25,6 +25,7 @@ from ..laws.parts import (
     resolve_all,
 )
 from ..laws.switches import unvalidated
+from .pyro_path import PyroProgram
 
 LogDensity = Callable[[Tree], Tensor]
 
@@ -91,9 +92,7 @@ class TemperedPath(Anchored):
         The particles are a dict of its latent sites. The model is written for one draw, with
         plates or without; it must not branch on a latent value, nor subsample.
         """
-        from .pyro_path import PyroPath
-
-        return PyroPath(model, args, kwargs)
+        return _PyroPath(PyroProgram(model, args, kwargs))
 
     def forward(self, x: Tree, h: float | Tensor = 1.0) -> Tensor:
         """log p(x) + h·L(x), the unnormalised log-density at ``x`` ``(N, *batch, *event)``."""
@@ -139,6 +138,31 @@ class TemperedPath(Anchored):
             log_gain = log_gain - log_base - self.log_base_mass.to(frame.dtype)
         log_gain = log_gain.masked_fill(log_base.isneginf(), -math.inf)
         return {"state": state, "log_base": log_base, "log_gain": log_gain}
+
+
+class _PyroPath(TemperedPath):
+    """The path whose base and gain both come from one run of a Pyro model."""
+
+    def __init__(self, program: PyroProgram) -> None:
+        super().__init__({}, log_likelihood=program.model)
+        self.program = program
+
+    def _frame(self, num_particles: int) -> Frame:
+        device, dtype = placement(self)
+        anchor = torch.empty(0, device=device, dtype=dtype)
+        return Frame((num_particles,), *widest([anchor, *self.program.example]))
+
+    def _draw(self, frame: Frame) -> Tree:
+        return self.program.draw(frame)
+
+    def _domain(self, state: Tree, frame: Frame) -> dict[str, Distribution]:
+        return self.program.domain(state)
+
+    def _log_base(self, state: Tree, frame: Frame) -> Tensor:
+        return self._evaluate(state, frame)["log_base"]
+
+    def _evaluate(self, state: Tree, frame: Frame) -> dict[str, Tree]:
+        return self.program.evaluate(state, frame.dtype)
 
 
 class _LawDensity(torch.nn.Module):
