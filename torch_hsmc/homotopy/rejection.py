@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core import arguments, faults
+from ..core.memory import require_memory
 from ..core.printing import describe
 from ..core.tree import gather, select
 from ..core.weights import normalise, temper
@@ -55,6 +56,9 @@ def rejection_sample(
     """
     with unvalidated():
         frame = path._frame(arguments.count("num_particles", num_particles))
+        h = values_of(Linear(1) if schedule is None else as_schedule(schedule), frame.device)
+        chances = math.prod(frame.shape) * len(h)
+        require_memory(f"{num_particles=}", chances, frame.device, frame.dtype)
         bridge = PathBridge(path, frame)
         log_gain = bridge.start["log_gain"]
         witness = faults.density_witness(log_gain)[None]
@@ -66,7 +70,6 @@ def rejection_sample(
             f"log_bound={log_bound.tolist()} is broken: log q/p reaches {highest.max():.6g}. "
             "Raise it, or if q/p is unbounded, use a base with heavier tails or HomotopySampler."
         )
-    h = values_of(Linear(1) if schedule is None else as_schedule(schedule), frame.device)
     # Surviving each step in turn is the same as one uniform passing under their product.
     log_chance = temper(h, (log_gain - log_bound).clamp(max=0).unsqueeze(-1))
     alive = torch.rand_like(log_gain).unsqueeze(-1) < log_chance.exp()

@@ -36,7 +36,8 @@ class HomotopyResult(WeightedDraws):
         h: The schedule that was followed, ``(*batch, M + 1)``.
         log_masses: The curve log Z(h), ``(*batch, M + 1)``.
         thermodynamic: log Z₁ as the integral of E_h[L], by the trapezium rule with its
-            correction from Var_h(L), ``(*batch)``.
+            correction from Var_h(L), ``(*batch)``. A stage too long for that rule gives its
+            term of ``log_evidence`` instead.
         bound: log Z₀ + Σ δ·E_h[L], a lower bound of log Z₁ that schedules are trained on.
         stage_ess: The conditional ESS of each step, from 1 to N, ``(*batch, M)``.
         acceptance: The mean acceptance rate of each stage's moves, ``(*batch, M)``.
@@ -48,6 +49,7 @@ class HomotopyResult(WeightedDraws):
     bound: Tensor
     stage_ess: Tensor
     acceptance: Tensor
+    _lost: Tensor | None = None
 
     def plan(self, *, error: float | None = None, budget: int | None = None) -> Plan:
         """Treat this run as a pilot, and plan for a standard ``error`` or a ``budget`` M·N.
@@ -60,11 +62,16 @@ class HomotopyResult(WeightedDraws):
             raise ValueError("Give exactly one of error= and budget=.")
         size, stages = self.log_weights.shape[0], self.stage_ess.shape[-1]
         h = self.h.detach().reshape(-1, stages + 1).double().cpu().numpy()
-        excess = (size / self.stage_ess.reshape(-1, stages).double().cpu().numpy() - 1).clip(min=0)
-        if not np.isfinite(excess).all() or excess.max() > 10:
+        ess, lost = (
+            values.reshape(-1, stages).double().cpu().numpy()
+            for values in (self.stage_ess, 0 * self.stage_ess if self._lost is None else self._lost)
+        )
+        # Particles with no likelihood leave at the first step, however short it is.
+        excess = (size * (1 - lost) / ess - 1).clip(min=0)
+        if not self.log_evidence.isfinite().all() or not excess.max() <= 10:
             raise ValueError("The pilot's steps are too long to plan from. Use an adaptive one.")
         measured = size * self.standard_error.double().square().sum().item()
-        inflation = max(1.0, measured / max(excess.sum(), 1e-12))
+        inflation = max(1.0, measured / max((size / ess - 1).sum(), 1e-12))
         grid = np.unique(h)
         lengths = np.pad(np.sqrt(np.log1p(excess)).cumsum(-1), ((0, 0), (1, 0)))
         curves = np.stack([np.interp(grid, *pair) for pair in zip(h, lengths, strict=True)])
@@ -73,7 +80,8 @@ class HomotopyResult(WeightedDraws):
         count = max(1, math.ceil(longest[-1] / _STAGE_LENGTH))
         if budget is not None:
             count = max(1, min(count, arguments.count("budget", budget) // _FEWEST_PARTICLES))
-        variance = inflation * count * math.expm1(min((longest[-1] / count) ** 2, 700))
+        each = math.expm1(min((longest[-1] / count) ** 2, 700))
+        variance = inflation * (count * each + (1 + each) * (lost / (1 - lost)).sum(-1).max())
         if budget is not None:
             particles = budget // count
         else:

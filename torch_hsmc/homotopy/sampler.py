@@ -1,6 +1,7 @@
 """Estimating the evidence along a tempered path."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,11 @@ import torch.utils.checkpoint
 from torch import Tensor, nn
 
 from ..core import arguments, faults
-from ..core.devices import wide_dtype
+from ..core.devices import forked_random, wide_dtype
+from ..core.memory import require_memory
 from ..core.population import Population
 from ..core.progress import progress_bar
-from ..core.tree import Tree, shapes_of, stack
+from ..core.tree import Tree, count, shapes_of, stack
 from ..core.weights import moments, normalise, score
 from ..laws.parts import Frame
 from ..laws.switches import unvalidated
@@ -22,8 +24,12 @@ from .annealing import Annealer, Bridge, Stage, bound_term
 from .errors import ErrorTally
 from .path import TemperedPath
 from .results import HomotopyResult
+from .sentinels import sentinel_level
 
 ExactDraws = Callable[[Tensor, int], Tree]
+
+# The trapezium rule is trusted on a stage while δ²·Var(L), and its own correction, are below these.
+_WIDEST_STAGE, _LARGEST_CORRECTION = 1.0, 0.03
 
 
 class PathBridge(Bridge):
@@ -31,14 +37,18 @@ class PathBridge(Bridge):
 
     def __init__(self, path: TemperedPath, frame: Frame, draw: ExactDraws | None = None) -> None:
         self.path, self.frame, self.draw = path, frame, draw
+        self.floor: Tensor | None = None
+        _require_room(path, frame)
         state = path._draw(frame)
         self.fixed = Target(self.evaluate, path._domain(state, frame), chunk_size=path.chunk_size)
-        self.start = self.at(state)
+        start = self.at(state)
+        self.floor = sentinel_level(start["log_gain"])
+        self.start = self._floored(start)
         if draw is None:
             self.fixed = self.fixed.probed(state)
 
     def evaluate(self, state: Tree) -> dict[str, Tree]:
-        return self.path._evaluate(state, self.frame)
+        return self._floored(self.path._evaluate(state, self.frame))
 
     def at(self, state: Tree) -> dict[str, Tree]:
         return in_chunks(self.evaluate, state, self.path.chunk_size)
@@ -54,6 +64,20 @@ class PathBridge(Bridge):
         if shapes[0] != shapes[1]:
             raise ValueError(f"draw gave shape {shapes[0]}, but particles have shape {shapes[1]}.")
         return self.at(state)
+
+    def _floored(self, point: dict[str, Tree]) -> dict[str, Tree]:
+        if self.floor is None:
+            return point
+        log_gain = point["log_gain"]
+        return {**point, "log_gain": log_gain.masked_fill(log_gain <= self.floor, -math.inf)}
+
+
+def _require_room(path: TemperedPath, frame: Frame) -> None:
+    """Refuse a cloud whose states, two densities and weights alone cannot be held."""
+    with forked_random(frame.device):
+        one = count(path._draw(frame.resized(1))) + 3 * math.prod(frame.shape[1:])
+    size = frame.shape[0]
+    require_memory(f"num_particles={size}", size * one, frame.device, frame.dtype)
 
 
 class HomotopySampler(nn.Module):
@@ -154,6 +178,7 @@ class HomotopySampler(nn.Module):
             "bound": bound_term(stage, log_start),
             "ess": frame.shape[0] / squares.sum(0),
             "acceptance": stage.acceptance,
+            "lost": (old.exp() * (particles["log_gain"].isneginf() & (stage.next_h > 0))).sum(0),
             "witness": faults.density_witness(particles["log_gain"]),
             **_gain_moments(stage.before),
         }
@@ -193,7 +218,12 @@ class HomotopySampler(nn.Module):
         ends = _gain_moments(last)
         mean, variance = (torch.cat([record[name], ends[name][None]]).to(wide) for name in ends)
         steps = h.diff(dim=0)
-        rest = steps * mean.diff(dim=0) / 2 - steps.square() * variance.diff(dim=0) / 12
+        correction = steps.square() * variance.diff(dim=0) / 12
+        rule = record["bound"].detach() + steps * mean.diff(dim=0) / 2 - correction
+        width = steps.square() * torch.maximum(variance[:-1], variance[1:])
+        resolved = (width <= _WIDEST_STAGE) & (correction.abs() <= _LARGEST_CORRECTION)
+        # A stage's factor is the exact integral of the mean of L as reweighting gives it.
+        integral = log_mass + torch.where(resolved, rule, record["log_factor"]).sum(0)
         return HomotopyResult(
             log_evidence=(curve[-1] + score(bound) + fisher).to(frame.dtype),
             standard_error=error,
@@ -201,10 +231,11 @@ class HomotopySampler(nn.Module):
             log_weights=last.log_weights,
             h=h.movedim(0, -1),
             log_masses=curve.movedim(0, -1).to(frame.dtype),
-            thermodynamic=(bound.detach() + rest.sum(0)).to(frame.dtype),
+            thermodynamic=integral.to(frame.dtype),
             bound=bound.to(frame.dtype),
             stage_ess=record["ess"].movedim(0, -1),
             acceptance=record["acceptance"].movedim(0, -1),
+            _lost=record["lost"].movedim(0, -1),
         )
 
 
