@@ -1,5 +1,6 @@
 import math
 
+import pyro.distributions as dist
 import pytest
 import torch
 from checks import assert_mean
@@ -103,3 +104,65 @@ def test_a_transition_with_no_noise_is_named(method):
     model = Scalar(q=0.0)
     with pytest.raises(hsmc.NumericalError, match=r"step 1.*model\.transition.*Delta"):
         hsmc.smooth(model, replicate(model, Y, 8, 2, {"history": True}), 5, method=method)
+
+
+class Changing(Scalar):
+    """The transition depends on the time and on a covariate."""
+
+    def transition(self, x, ctx):
+        return dist.Normal(self.a * x + 2 * ctx.inputs + (-1.0) ** ctx.t, self.q)
+
+
+@pytest.mark.parametrize("method", ["mcmc", "exact"])
+def test_the_backward_step_has_the_context_of_the_later_state(method):
+    model, inputs, shift = Changing(0.9, 0.6), torch.tensor([0.0, 1.0, -1.0, 0.5]), [0.0]
+    for t in range(1, 4):
+        shift.append(0.9 * shift[-1] + 2 * inputs[t].item() + (-1) ** t)
+    shift, y = torch.tensor(shift), torch.tensor(Y[:4])
+    result = replicate(model, y + model.c * shift, 500, 40, {"history": True, "inputs": inputs})
+    paths, exact = (
+        hsmc.smooth(model, result, 50, method=method),
+        model.exact().kalman(y, smooth=True),
+    )
+    assert_mean(paths.mean(0), exact.mean + shift, within=0.1)
+
+
+class Summed(Scalar):
+    """`Scalar` with a = 1, written as steps and their remembered total."""
+
+    def initial(self, ctx):
+        return {"step": super().initial(ctx), "total": lambda new: dist.Delta(new["step"])}
+
+    def transition(self, x, ctx):
+        step = dist.Normal(0.0, self.q)
+        return {"step": step, "total": lambda new: dist.Delta(x["total"] + new["step"])}
+
+    def observation(self, x, ctx):
+        return super().observation(x["total"], ctx)
+
+
+def test_a_state_with_memory_is_smoothed_after_moves():
+    model, y, lengths = Summed(1.0), torch.tensor([Y[:4], Y[2:]]), torch.tensor([4, 2])
+    y[0, 1] = math.nan
+    options = {"history": True, "lengths": lengths}
+    result = replicate(model, y, 300, 40, options, move="random-walk", ess_threshold=1)
+    paths, exact = hsmc.smooth(model, result, 30), model.exact().kalman(y, lengths, smooth=True)
+    assert_mean(paths["total"].mean(0), exact.mean, within=0.15)
+    assert_mean(paths["total"].var(0), exact.variance, within=0.25)
+    torch.testing.assert_close(paths["step"][:, :, 0].cumsum(-1), paths["total"][:, :, 0])
+
+
+@pytest.mark.parametrize("method", [None, "mcmc", "exact", "ancestral"])
+def test_a_run_that_no_method_can_smooth_has_one_error(method):
+    class Resets(Summed):
+        def update(self, x, y, ctx):
+            return {**x, "total": 0 * x["total"]}
+
+    result = replicate(Resets(), Y, 8, 2, {"history": True}, move="random-walk")
+    with pytest.raises(ValueError, match=r"cannot be smoothed.*no move="):
+        hsmc.smooth(Resets(), result, 5, method=method)
+
+
+def test_more_paths_than_memory_holds_are_refused():
+    with pytest.raises(ValueError, match=r"num_paths=10000000000000 .* memory"):
+        hsmc.smooth(Scalar(), replicate(Scalar(), Y, 8, 2, {"history": True}), 10**13)

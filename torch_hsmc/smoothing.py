@@ -1,15 +1,19 @@
 """Drawing whole trajectories from p(x_0, …, x_{T−1} | y), after a filter has run."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .core import arguments, faults
-from .core.tree import Tree, gather, tree_map
+from .core.memory import require_memory
+from .core.tree import Tree, gather, select, stack, tree_map, unbind
 from .core.weights import normalise
+from .data.layout import Layout
 from .engines.loop import collect
 from .filters.results import FilterResult, require_history
 from .filters.step import Step
-from .laws.parts import log_density
+from .laws.parts import complete, log_density
 from .laws.switches import unvalidated
 from .models.base import StateSpaceModel, absorbs_observations, require_model
 from .resampling import multinomial
@@ -39,19 +43,25 @@ def smooth(
         method: ``"mcmc"``, the default, starts at the particle's own parent and takes ``steps``
             Metropolis steps, at a cost linear in N. ``"exact"`` weighs every particle, at
             O(N·num_paths), and is the default after a filter that moved particles away from
-            their parents. ``"ancestral"`` follows the parents: it needs no transition density,
-            but the paths merge far back in time.
+            their parents; if the state also has memory, each particle is weighed by the whole
+            rest of the path, at O(T²). ``"ancestral"`` follows the parents: it needs no
+            transition density, but the paths merge far back in time.
         steps: See ``method``.
     """
     history, (layout, rows) = require_history(result, "smooth")
     count, steps = arguments.count("num_paths", num_paths), arguments.count("steps", steps)
     method = method or ("mcmc" if result._lineage else "exact")
     _check(require_model(model), result, method)
-    if method == "exact":
-        arguments.limit_pairs(
-            'method="exact"', layout.pairs // layout.frame.shape[0] * count, '"mcmc"'
-        )
     axis, frame = len(layout.frame.shape), layout.frame.resized(count)
+    numbers = math.prod(frame.shape) * len(rows["t"]) * layout.state_size
+    require_memory(f"{num_paths=}", numbers, frame.device, frame.dtype)
+    if method == "mcmc":
+        require_memory(f"{steps=}", steps * math.prod(frame.shape), frame.device, torch.long)
+    if method == "exact":
+        other = '"mcmc"' if result._lineage else "fewer paths at a time"
+        arguments.limit_pairs(
+            'method="exact"', layout.pairs // layout.frame.shape[0] * count, other
+        )
     clouds = tree_map(lambda leaf: leaf.movedim(axis, 0), history._asdict())
 
     def back(later: Tree, row: Tree) -> tuple[Tree, Tree]:
@@ -92,24 +102,75 @@ def smooth(
         }
 
     with unvalidated():
-        backward = tree_map(lambda leaf: leaf.flip(0), {"cloud": clouds, "data": rows})
-        found = tree_map(lambda leaf: leaf.flip(0), collect(back, None, backward))
+        if method == "exact" and layout.memory:
+            found = _with_memory(model, layout, clouds, rows, count)
+        else:
+            backward = tree_map(lambda leaf: leaf.flip(0), {"cloud": clouds, "data": rows})
+            found = tree_map(lambda leaf: leaf.flip(0), collect(back, None, backward))
     if frame.device.type != "meta":
         witness = {"the log-density from model.transition": found["worst"]}
         faults.report(witness, torch.zeros_like(found["worst"]), first=1)
     return tree_map(lambda leaf: leaf.movedim(0, axis), found["x"])
 
 
+def _with_memory(
+    model: StateSpaceModel, layout: Layout, clouds: Tree, rows: Tree, count: int
+) -> Tree:
+    """Backward sampling where a particle's memory bears on every later step.
+
+    Particle i has the probability W_t^i·Π_{s>t} f(x_s | ·)·g(y_s | ·), with the memory computed
+    afresh from it along the path drawn so far. Reference: Lindsten and Schön (2013), *Backward
+    simulation methods for Monte Carlo statistical inference*, chapter 4.
+    """
+    size, data = layout.frame.shape[0], list(unbind(rows))
+
+    def follow(state: Tree, drawn: Tree, row: Tree, copies: int) -> tuple[Tree, Tensor]:
+        frame = layout.frame.resized(count * copies)
+        step = Step(model, layout._replace(frame=frame), row)
+        drawn = tree_map(lambda leaf: leaf.repeat_interleave(copies, 0), drawn)
+        after, log_prior = complete(step.prior(state), drawn, frame)
+        log_joint = (log_prior + step.log_likelihood(after)).expand(frame.shape)
+        active = row["active"]
+        if active is None:
+            return after, log_joint
+        return select(active.unsqueeze(0), after, state), torch.where(active, log_joint, 0.0)
+
+    path: list[Tree] = []
+    worst: list[Tensor] = []
+    for t, cloud in reversed(list(enumerate(unbind(clouds)))):
+        state, each = (
+            tree_map(lambda leaf: leaf.expand(count, *leaf.shape).flatten(0, 1), cloud[name])
+            for name in ("particles", "log_weights")
+        )
+        for drawn, row in zip(path, data[t + 1 :], strict=True):
+            state, log_joint = follow(state, drawn, row, size)
+            each = torch.where(each.isneginf(), each, each + log_joint)
+        each = each.unflatten(0, (count, size)).transpose(0, 1)
+        # A path that no particle can lead to is no draw at all.
+        worst.insert(0, each.amax(0).abs().amax(0) if path else torch.zeros_like(each[0, 0]))
+        path.insert(0, gather(cloud["particles"], multinomial(normalise(each)[0], 1)[0]))
+    for t in range(1, len(path)):
+        path[t] = follow(path[t - 1], path[t], data[t], 1)[0]
+    return {"x": stack(path), "worst": torch.stack(worst)}
+
+
 def _check(model: StateSpaceModel, result: FilterResult, method: str) -> None:
     layout = require_history(result, "smooth")[1].layout
     if method not in _METHODS:
         raise ValueError(f"method={method!r} is not known. Use one of {_METHODS}.")
+    absorbs = absorbs_observations(model)
+    if absorbs and not result._lineage:
+        raise ValueError(
+            "This run cannot be smoothed: model.update leaves no transition density to sample "
+            "backward with, and the filter moved or blended the parents that a path would follow. "
+            'Filter again with no move= and no gradient= that blends, and use method="ancestral".'
+        )
     if method != "exact" and not result._lineage:
         raise ValueError(
             f"method={method!r} follows each particle's parent, and this filter moved or blended "
             'the parents. Use method="exact".'
         )
-    if method != "ancestral" and (layout.memory or absorbs_observations(model)):
+    if method != "ancestral" and result._lineage and (layout.memory or absorbs):
         raise ValueError(
             "Backward sampling needs a transition density, which a state with deterministic "
             'memory lacks. Use method="ancestral", or the filter\'s lag=.'
