@@ -183,3 +183,19 @@ def test_checkpoints_keep_their_length_and_no_length_needs_a_new_graph(traced):
     for steps in (2, 3, 7):
         pf((Y * 2)[:steps]).log_evidence.backward()
     assert len(traced) == graphs > 0
+
+
+@torch.no_grad()
+def test_a_custom_op_with_other_strides_than_it_promised_runs_eagerly():
+    @torch.library.custom_op("tests::by_columns", mutates_args=())
+    def by_columns(x: torch.Tensor) -> torch.Tensor:
+        return x.movedim(-1, 0).clone(memory_format=torch.contiguous_format).movedim(0, -1)
+
+    by_columns.register_fake(torch.empty_like)
+    model = vector_model()
+    y, transition = model.simulate(6)[1], model.transition
+    exact = model.kalman(y).log_evidence
+    model.transition = lambda x, ctx: transition(by_columns(x), ctx)
+    with pytest.warns(hsmc.InferenceWarning, match=r"custom op.*stride"):
+        result = hsmc.ParticleFilter(model, 500, compile=True)(y.expand(50, -1, -1))
+    assert_unbiased(result.log_evidence, exact, within=0.2)

@@ -19,11 +19,7 @@ _RECOMPILE_LIMIT = 1024
 def _compiled(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Any:
     from .rewrites import FewerExponentials
 
-    chosen: dict[str, Any] = {
-        "post_grad_custom_pre_pass": FewerExponentials(),
-        "size_asserts": False,
-        **dict(options),
-    }
+    chosen: dict[str, Any] = {"post_grad_custom_pre_pass": FewerExponentials(), **dict(options)}
     if torch.backends.cpu.get_cpu_capability() == "AVX2":
         # Every compiler that torch accepts has AVX2, and proving it takes a fifth of a first call.
         chosen["cpp.vec_isa_ok"] = True
@@ -94,12 +90,18 @@ class Compiler:
             if options.get("cpp_wrapper") and isinstance(failure, exc.ShortenTraceback):
                 self._python_wrapper = True  # Slower to call, but it knows more operations.
                 return self.attempt(function, use, eager, **options)
+        except (AssertionError, RuntimeError) as failure:
+            # Compiled code checks that a custom op's output is laid out as its fake one promised.
+            if "stride" not in str(failure):
+                raise
+            reason = " ".join(str(failure).split())
         # A fault in the user's code is raised from here, with a plain traceback and no warning.
         result = eager()
         self.enabled = False
         warnings.warn(
             "This model could not be compiled, and runs eagerly from now on. The usual causes are "
-            "a Python branch on a tensor's value, .item(), NumPy code, or a missing C++ compiler. "
+            "a Python branch on a tensor's value, .item(), NumPy code, a custom op whose output is "
+            "not contiguous, or a missing C++ compiler. "
             f"Pass compile=False to silence this. torch said: {reason}",
             InferenceWarning,
             stacklevel=2,
