@@ -19,11 +19,12 @@ from ..core.tree import Tree, tree_map
 from ..core.weights import uniform_like
 from ..filters.base import Filter
 from ..laws.switches import unvalidated
-from .posterior import Ensemble, ParameterSampler, Posterior, walk_scale
+from .posterior import REFUSALS, Ensemble, ParameterSampler, Posterior, walk_scale
 from .prior import Prior
 
 _REFIT_EVERY = 10
 _STUCK_AFTER = 50
+_SPARE_STARTS = 128
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -34,11 +35,14 @@ class PMMHResult:
         draws: ``(draws, chains, *event)``, in the structure of the prior.
         log_likelihood: The filter's estimate at each draw, ``(draws, chains)``.
         acceptance: The share of proposals that each chain accepted, ``(chains,)``.
+        num_overflows: How many values of θ, warm-up included, were given zero likelihood because
+            the model overflowed, gave NaN or refused them.
     """
 
     draws: Tree
     log_likelihood: Tensor
     acceptance: Tensor
+    num_overflows: Tensor | int = 0
 
     @property
     def mean(self) -> Tree:
@@ -78,7 +82,7 @@ class PMMH(ParameterSampler):
         >>> def build(phi):
         ...     return hsmc.ParticleFilter(hsmc.models.StochasticVolatility(phi), 50)
         >>> _, y = hsmc.models.StochasticVolatility(0.9).simulate(10)
-        >>> result = hsmc.parameters.PMMH(build, dist.Beta(9.0, 1.0))(y, num_draws=20, warmup=9)
+        >>> result = hsmc.parameters.PMMH(build, dist.Uniform(0.5, 0.99))(y, num_draws=20)
     """
 
     def __init__(self, build: Callable[[Tree], Filter], prior: Any, num_chains: int = 8) -> None:
@@ -110,10 +114,17 @@ class PMMH(ParameterSampler):
         warmup = arguments.count("warmup", warmup, 0)
         bar = progress_bar(progress, warmup + num_draws, "draw")
         with torch.no_grad(), unvalidated(), bar as advance_bar:
-            prior, count = self._place_prior(y), self.num_chains
+            count = self.num_chains
+            prior = self._place_prior(y, f"{num_draws=} with num_chains={count}", num_draws * count)
             start = prior.sample(count) if initial is None else prior.locate(initial, count)
+            if initial is not None and not start.is_meta and prior.log_prob(start).isneginf().any():
+                raise ValueError(
+                    "Some initial= values lie outside the prior's support, on its edge, or beyond "
+                    f"the range of {start.dtype}. Give values inside the support."
+                )
             posterior = Posterior(self.build, prior, (y, inputs, lengths), start)
-            chains, shape = _warm_up(posterior, start, warmup, advance_bar)
+            chains = _first_chains(posterior, start, drawn=initial is None)
+            chains, shape = _warm_up(posterior, chains, warmup, advance_bar)
             scale, kept = walk_scale(start.shape[-1]), []
             for _ in range(num_draws):
                 proposed = chains.points + scale * shape.colour(torch.randn_like(start))
@@ -123,7 +134,9 @@ class PMMH(ParameterSampler):
             points, log_likelihood, moved = (
                 torch.stack(column).to(start.dtype) for column in zip(*kept, strict=True)
             )
-            result = PMMHResult(prior.values(points), log_likelihood, moved.mean(0))
+            theta = prior.values(points)
+        result = PMMHResult(theta, log_likelihood, moved.mean(0), posterior.num_overflows)
+        posterior.report()
         stuck = (result.acceptance == 0).sum()
         # Among very many chains, a few stay put for a while by chance.
         if posterior.validate and num_draws >= _STUCK_AFTER and stuck > count // 20:
@@ -139,15 +152,28 @@ class PMMH(ParameterSampler):
         return f"num_chains={self.num_chains}"
 
 
+def _first_chains(posterior: Posterior, start: Tensor, drawn: bool) -> Ensemble:
+    """The chains at ``start``, or if it was ``drawn`` and all of it overflows, at other draws."""
+    try:
+        return posterior.advance(posterior.begin(start), posterior.steps)
+    except REFUSALS:
+        if not drawn or start.is_meta or len(start) >= _SPARE_STARTS:
+            raise
+    spare = posterior.begin(posterior.prior.sample(_SPARE_STARTS))
+    spare = posterior.advance(spare, posterior.steps)
+    best = spare.points[spare.log_likelihood.topk(len(start)).indices]
+    return posterior.advance(posterior.begin(best), posterior.steps)
+
+
 def _warm_up(
-    posterior: Posterior, start: Tensor, steps: int, advance_bar: Callable[[int], Any]
+    posterior: Posterior, chains: Ensemble, steps: int, advance_bar: Callable[[int], Any]
 ) -> tuple[Ensemble, Cloud]:
     """The chains after ``steps`` steps, and a Gaussian with the spread that they showed.
 
     The walk follows the chains' covariance, not a target rate of acceptance: a noisy likelihood
     caps that rate, and chasing it would shrink the steps to nothing.
     """
-    chains, shape = posterior.evaluate(start, posterior.steps), _prior_shape(posterior.prior)
+    start, shape = chains.points, _prior_shape(posterior.prior)
     scale, visited = walk_scale(start.shape[-1]), []
     # At equilibrium the chains' log-posteriors span about 3√D, and the filter's noise adds to it.
     margin = 12 + 3 * math.sqrt(start.shape[-1])
@@ -161,7 +187,7 @@ def _warm_up(
             shape = _within_chains(torch.stack(visited[done // 2 :]), shape)
             if 2 * done <= steps:
                 # Far from the mode Ẑ is at its noisiest, and one lucky estimate can hold a chain.
-                chains = _rescue(posterior.evaluate(chains.points, posterior.steps), margin)
+                chains = _rescue(posterior.evaluate(chains.points, chains), margin)
         advance_bar(1)
     chains = _rescue(chains, math.inf)
     if posterior.validate and chains.log_likelihood.isneginf().any():
@@ -174,8 +200,12 @@ def _warm_up(
 
 def _prior_shape(prior: Prior) -> Cloud:
     """The prior's centre and spread, by medians, since it may have no moments."""
-    ordered = prior.sample(255).sort(0).values
-    return Cloud(ordered[127], ((ordered[191] - ordered[63]) / 1.35).diag_embed())
+    draws = prior.sample(255)
+    # Draws that floats cannot hold are sorted to the end, and left out.
+    ordered = draws.nan_to_num(math.inf, math.inf, math.inf).sort(0).values
+    held = draws.isfinite().sum(0, keepdim=True)
+    low, middle, high = (ordered.gather(0, held * k // 4)[0] for k in (1, 2, 3))
+    return Cloud(middle, ((high - low) / 1.35).diag_embed())
 
 
 def _within_chains(visited: Tensor, before: Cloud) -> Cloud:

@@ -1,23 +1,35 @@
 """What both samplers work on: a prior, and a batch of filters that estimate the likelihood."""
 
+import copy
 import itertools
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
 from ..core.devices import Anchored, widest
 from ..core.faults import InferenceWarning, NumericalError
-from ..core.tree import Tree, gather, select, tree_map
+from ..core.memory import require_memory
+from ..core.population import own_indices
+from ..core.tree import Tree, align, gather, leaves, select, tree_map
 from ..data.series import Series
 from ..filters.base import Filter
 from ..filters.recording import Wanted
 from ..filters.state import FilterState
+from ..laws.parts import whole_of
 from ..laws.placement import tensors_of
+from ..laws.typical import centre
 from .prior import Prior, require_prior
+
+REFUSALS = (ValueError, RuntimeError, ArithmeticError, AssertionError)
+"""What a model, a factorisation or one of torch's samplers may raise at an extreme θ."""
+
+_TRIES = 64
+_SURVEY, _LEAST_HELD = 256, 0.04
+_UNSTARTED = FilterState()
 
 
 class ParameterSampler(Anchored):
@@ -32,10 +44,14 @@ class ParameterSampler(Anchored):
             )
         self.build, self._prior = build, require_prior(prior)
 
-    def _place_prior(self, y: Any) -> Prior:
+    def _place_prior(self, y: Any, what: str, count: int) -> Prior:
+        """The prior for ``y``, if there is room for the ``count`` points that ``what`` asks for."""
         data = [y] if isinstance(y, Tensor) else []
         held = map(tensors_of, self._prior.values())
-        return Prior(self._prior, *widest(itertools.chain([self._anchor], data, *held)))
+        device, dtype = widest(itertools.chain([self._anchor], data, *held))
+        prior = Prior(self._prior, device, dtype)
+        require_memory(what, count * (prior.coordinates.size + 1), device, dtype)
+        return prior
 
 
 class Ensemble(NamedTuple):
@@ -56,8 +72,26 @@ class Ensemble(NamedTuple):
         """The estimate of log p(y so far | θ), ``(M,)``. Series multiply."""
         return self.state._carry["log_evidence"].reshape(len(self.points), -1).sum(-1)
 
+    @property
+    def broken(self) -> Tensor:
+        """Where the likelihood is NaN or +inf, or a state is not finite, ``(M,)``."""
+        found = ~(self.log_likelihood < math.inf)
+        for leaf in leaves(self.state.particles):
+            if leaf.is_floating_point():
+                found = found | ~leaf.sum(0).reshape(len(found), -1).isfinite().all(-1)
+        return found
+
+    def without_likelihood(self, condition: Tensor) -> "Ensemble":
+        """These members, with zero likelihood from now on where ``condition`` ``(M,)``."""
+        total = self.state._carry["log_evidence"]
+        total = total.masked_fill(align(condition, total), -math.inf)
+        carry = {**self.state._carry, "log_evidence": total}
+        return self._replace(state=FilterState(self.state.t, carry))
+
     def take(self, indices: Tensor) -> "Ensemble":
         """Copies of the members at ``indices`` ``(M,)``."""
+        if not self.state.t:
+            return Ensemble(self.points[indices], self.log_prior[indices], self.state)
         return self._with(gather(self._members(), indices))
 
     def where(self, condition: Tensor, otherwise: "Ensemble") -> "Ensemble":
@@ -84,10 +118,14 @@ class Ensemble(NamedTuple):
 class Posterior:
     """The posterior of θ given series that share it.
 
+    A θ overflows if floats cannot hold it, if the model refuses it, or if its filter meets NaN or
+    infinity. It then has zero likelihood, and a sound member's point and cloud stand in for its.
+
     Attributes:
         batch: The batch shape of the data.
         steps: Their length T.
         validate: Whether the filter, and so the sampler, may read values to check them.
+        num_overflows: How many values of θ have overflowed.
     """
 
     def __init__(
@@ -95,56 +133,67 @@ class Posterior:
     ) -> None:
         """``data`` is ``(y, inputs, lengths)``, and ``start`` the first points ``(M, D)``."""
         self.build, self.prior, self.data = build, prior, data
-        if not start.is_meta and prior.log_prob(start).isneginf().any():
-            raise ValueError(
-                "Some starting values of the parameters lie outside the prior's support, on its "
-                f"edge, or beyond the range of {start.dtype}. Use a less vague prior, call "
-                ".double() on the sampler, or give PMMH initial= values inside the support."
-            )
+        self.num_overflows = torch.zeros((), dtype=torch.long, device=start.device)
+        self._tried, self._refusal = 0, ""
+        self._built: tuple[Tensor, Filter, Series] | None = None
         # One value of θ, with no batch of its own, shows which dimensions of y are its batch.
-        probe, series = self._prepare(prior.values(start[0]))
-        self.batch, self.steps = series.layout.batch, len(series.rows["t"])
+        self._sound, probe, series = self._probe(start)
+        layout = series.layout
+        self.batch, self.steps = layout.batch, len(series.rows["t"])
         self.validate, self._compiler = probe.validate, probe._compiler
+        require_memory(
+            f"Running {len(start)} filters with num_particles={probe.num_particles}",
+            len(start) * math.prod(layout.frame.shape) * (layout.state_size + 1),
+            layout.frame.device,
+            layout.frame.dtype,
+        )
         # theta[i] for theta[..., i] would pass unseen if M were the size of an event.
         taken = {*self.batch, *(size for part in prior.parts.values() for size in part.event_shape)}
         if len(start) in taken:
-            self.filters(start[:1].expand(max(taken) + 1, -1))
+            self._filter(self._sound.expand(max(taken) + 1, -1))
 
-    def filters(self, points: Tensor) -> Callable[[FilterState, int], FilterState]:
-        """A function that runs the filters of ``points`` on, until they have seen ``stop``."""
-        count, lead = len(points), (len(points), *(1,) * len(self.batch))
-        pf, series = self._prepare(self.prior.values(points.reshape(*lead, -1)))
-        # Shared, so that a model which fails to compile is tried once, not once a move.
-        pf._compiler = self._compiler
-        layout, rows = series
-        if count == 1 and layout.batch == self.batch:
-            # A batch of one looks like none to the model.
-            layout, rows = series.repeated(1)
-        if layout.batch != (count, *self.batch):
-            raise ValueError(
-                f"Given parameters with leading shape {lead}, build made a filter of batch shape "
-                f"{layout.batch}, not {(count, *self.batch)}. The model must use the parameters, "
-                "and keep their leading dimensions as its batch: index them as theta[..., i]."
-            )
+    def begin(self, points: Tensor) -> Ensemble:
+        """Draws of the prior, with filters that have seen nothing."""
+        log_prior = self.prior.log_prob(points)
+        held = log_prior > -math.inf
+        self.num_overflows = self.num_overflows + (~held).sum()
+        return Ensemble(select(held, points, self._sound.expand_as(points)), log_prior, _UNSTARTED)
 
-        def advance(state: FilterState, stop: int) -> FilterState:
-            part = Series(layout, tree_map(lambda leaf: leaf[state.t : stop], rows))
-            with warnings.catch_warnings():
-                # A value of θ that cannot explain the data is no fault: it is just not kept.
-                warnings.filterwarnings("ignore", "Every particle has zero", InferenceWarning)
-                try:
-                    return pf._run(part, state, Wanted(moments=False), False).state
-                except NumericalError as error:
-                    theta = self.prior.values(points)
-                    error.add_note(f"The series' first index counts these parameters: {theta}")
-                    raise
+    def advance(self, members: Ensemble, stop: int, spare: Ensemble | None = None) -> Ensemble:
+        """``members``, once their filters have seen the first ``stop`` steps.
 
-        return advance
+        If no member outlives that, the model is at fault, and its error is raised. That is not so
+        if there are ``spare`` members, at ``stop``, that show it to work.
+        """
+        fresh = not members.state.t
+        self._tried += len(members.points) * fresh
+        dead = (members.log_prior if fresh else members.log_likelihood).isneginf()
+        try:
+            # Building is far cheaper than running, and is where most refusals come from.
+            built, refused = self._sift(members, lambda some: self._filter(some.points))
+            after, failed = self._sift(built, lambda some: self._run(some, stop), keep=True)
+        except REFUSALS as error:
+            if spare is None:
+                raise
+            self._run(spare._replace(state=_UNSTARTED), 1)  # Is it the values that were refused?
+            self._refusal = self._refusal or str(error)
+            self.num_overflows = self.num_overflows + (~dead).sum()
+            return spare.without_likelihood(torch.ones_like(dead))
+        broken = after.broken
+        overflowed = (refused | failed | broken) & ~dead
+        self.num_overflows = self.num_overflows + overflowed.sum()
+        if self.validate and (broken | overflowed).any():
+            if spare is None and overflowed.any():
+                self._require_working(built, stop, overflowed, dead)
+            after = spare if broken.all() and spare else after.take(_stand_ins(broken))
+        return after.without_likelihood(overflowed | dead)
 
-    def evaluate(self, points: Tensor, stop: int) -> Ensemble:
-        """``points``, with new filters that have seen the first ``stop`` steps."""
-        state = self.filters(points)(FilterState(), stop)
-        return Ensemble(points, self.prior.log_prob(points), state)
+    def evaluate(self, points: Tensor, spare: Ensemble) -> Ensemble:
+        """``points``, with new filters that have seen as much as those of ``spare``."""
+        log_prior = self.prior.log_prob(points)
+        # The model is never built from a value that the prior rules out.
+        points = select(log_prior > -math.inf, points, spare.points)
+        return self.advance(Ensemble(points, log_prior, _UNSTARTED), spare.state.t, spare)
 
     def metropolis(
         self, current: Ensemble, points: Tensor, log_asymmetry: Tensor | float = 0.0
@@ -154,13 +203,147 @@ class Posterior:
         ``log_asymmetry`` is log q(current | points) − log q(points | current). A member that stays
         keeps its old estimate of the likelihood, which is what makes the target exact.
         """
-        allowed = self.prior.log_prob(points) > -math.inf
-        # The model is never built from a value that the prior rules out.
-        proposed = self.evaluate(select(allowed, points, current.points), current.state.t)
+        proposed = self.evaluate(points, current)
         log_ratio = proposed.log_likelihood - current.log_likelihood
         log_ratio = log_ratio + (proposed.log_prior - current.log_prior) + log_asymmetry
-        accepted = allowed & (torch.rand_like(log_ratio).log() < log_ratio)
+        accepted = torch.rand_like(log_ratio).log() < log_ratio
         return proposed.where(accepted, current), accepted
+
+    def report(self) -> None:
+        """Warn, once the sampler has finished, if any value of θ overflowed."""
+        if self.validate and self.num_overflows:
+            said = f" The first refusal was: {self._refusal[:200]}" if self._refusal else ""
+            warnings.warn(
+                f"{self.num_overflows} of the {self._tried} values of the parameters that were "
+                "tried made the model overflow, give NaN or refuse them, and were given zero "
+                "likelihood. That is harmless if they lie far from the posterior. Otherwise narrow "
+                f"the prior, or call .double() on the sampler.{said}",
+                InferenceWarning,
+                stacklevel=3,
+            )
+
+    def _probe(self, start: Tensor) -> tuple[Tensor, Filter, Series]:
+        """The first point from which a filter can be built, with that filter and its data."""
+
+        def candidates() -> Iterator[Tensor]:
+            yield from start[:1] if start.is_meta else self._held(start)[:_TRIES]
+            yield from self._held(self.prior.sample(_TRIES))
+
+        if not start.is_meta and len(self._held(start)) < len(start):
+            draws = self.prior.sample(_SURVEY)
+            if len(self._held(draws)) < _LEAST_HELD * _SURVEY:
+                raise ValueError(
+                    "Nearly all draws of the prior lie on the edge of its support, or beyond the "
+                    f"range of {start.dtype}. Use a less vague prior, or call .double() on the "
+                    "sampler."
+                )
+        errors: list[Exception] = []
+        for point in candidates():
+            try:
+                return point, *self._prepare(self.prior.values(point))
+            except REFUSALS as error:
+                errors = errors or [error]
+        raise errors[0] if errors else ValueError("Use a less vague prior, or float64.")
+
+    def _held(self, points: Tensor) -> Tensor:
+        return points[self.prior.log_prob(points) > -math.inf]
+
+    def _filter(self, points: Tensor) -> tuple[Filter, Series]:
+        """The filter of ``points``, with its data. It reports no faults: they are single θ's."""
+        if self._built is not None and self._built[0] is points:
+            return self._built[1:]
+        count, lead = len(points), (len(points), *(1,) * len(self.batch))
+        pf, series = self._prepare(self.prior.values(points.reshape(*lead, -1)))
+        pf = copy.copy(pf)
+        # Shared, so that a model which fails to compile is tried once, not once a move.
+        pf._compiler, pf.validate = self._compiler, False
+        if count == 1 and series.layout.batch == self.batch:
+            # A batch of one looks like none to the model.
+            series = series.repeated(1)
+        if series.layout.batch != (count, *self.batch):
+            raise ValueError(
+                f"Given parameters with leading shape {lead}, build made a filter of batch shape "
+                f"{series.layout.batch}, not {(count, *self.batch)}. The model must use the "
+                "parameters, and keep their leading dimensions as its batch: index them as "
+                "theta[..., i]."
+            )
+        self._built = points, pf, series
+        return pf, series
+
+    def _run(self, members: Ensemble, stop: int, *, validate: bool = False) -> Ensemble:
+        pf, (layout, rows) = self._filter(members.points)
+        if validate:
+            pf = copy.copy(pf)
+            pf.validate = True
+        part = Series(layout, tree_map(lambda leaf: leaf[members.state.t : stop], rows))
+        state = pf._run(part, members.state, Wanted(moments=False), False).state
+        return members._replace(state=state)
+
+    def _sift(
+        self, members: Ensemble, attempt: Callable[[Ensemble], Any], *, keep: bool = False
+    ) -> tuple[Ensemble, Tensor]:
+        """Put a stand-in for each member for which ``attempt`` raises, and say which they are.
+
+        With ``keep``, give what the attempt made of the members. One bad value fails a whole
+        batch, so the bad ones are found by halving. Every trial keeps the batch's shape.
+        """
+        own = own_indices(members.log_prior)
+        refused = torch.zeros_like(own, dtype=torch.bool)
+
+        def passes(indices: Tensor) -> bool:
+            try:
+                attempt(members.take(indices))
+            except REFUSALS:
+                return False
+            return True
+
+        def search(low: int, high: int, good: int) -> list[int]:
+            if passes(torch.where((low <= own) & (own < high), own, good)):
+                return []
+            middle = (low + high) // 2
+            return (
+                [low] if low == middle else search(low, middle, good) + search(middle, high, good)
+            )
+
+        while True:
+            try:
+                made = attempt(members)
+                return made if keep else members, refused
+            except REFUSALS as error:
+                trials = range(0 if own.is_meta else min(len(own), _TRIES))
+                good = next((i for i in trials if passes(torch.full_like(own, i))), None)
+                bad = [] if good is None else search(0, len(own), good)
+                if refused[bad].all():
+                    raise
+                refused[bad], self._refusal = True, self._refusal or str(error)
+                members = members.take(_stand_ins(refused))
+
+    def _require_working(
+        self, members: Ensemble, stop: int, overflowed: Tensor, dead: Tensor
+    ) -> None:
+        """Raise the model's own error if it is at fault, and not some extreme values of θ."""
+        if (overflowed | dead).all():
+            self._raise_fault(members, stop)
+        if members.state.t or 4 * overflowed.sum() <= len(overflowed):
+            return
+        # Nothing can have overflowed by the first step from numbers no larger than 1.
+        like = members.points.new_zeros(())
+        middle = {n: centre(p, like).expand(p.event_shape) for n, p in self.prior.parts.items()}
+        points = self._held(self.prior.locate(whole_of(middle), len(overflowed)))
+        if len(points) and all((value.abs() <= 1).all() for value in middle.values()):
+            typical = Ensemble(points, members.log_prior, _UNSTARTED)
+            if self._run(typical, 1).broken.all():
+                self._raise_fault(typical, 1)
+
+    def _raise_fault(self, members: Ensemble, stop: int) -> NoReturn:
+        """Run again with the filter's checks, which name the method and the step."""
+        try:
+            self._run(members, stop, validate=True)
+            raise NumericalError(f"By step {stop - 1}, every filter had met NaN or infinity.")
+        except NumericalError as error:
+            theta = self.prior.values(members.points)
+            error.add_note(f"The series' first index counts these parameters: {theta}")
+            raise
 
     def _prepare(self, theta: Tree) -> tuple[Filter, Series]:
         pf = self.build(theta)
@@ -171,6 +354,12 @@ class Posterior:
             )
         y, inputs, lengths = self.data
         return pf, pf._prepare(y, inputs, lengths, pf.start(), timed=True)
+
+
+def _stand_ins(unsound: Tensor) -> Tensor:
+    """Each member's own index, or where it is ``unsound`` that of each sound member in turn."""
+    own, sound = own_indices(unsound), (~unsound).sum().clamp(min=1)
+    return torch.where(unsound, unsound.int().argsort(stable=True)[own % sound], own)
 
 
 def walk_scale(size: int) -> float:

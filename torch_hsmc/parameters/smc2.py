@@ -13,9 +13,8 @@ from ..core.cloud import fit_cloud
 from ..core.population import HasMoments
 from ..core.printing import describe
 from ..core.progress import progress_bar
-from ..core.tree import Tree
+from ..core.tree import Tree, select
 from ..filters.base import Filter
-from ..filters.state import FilterState
 from ..laws.switches import unvalidated
 from ..resampling import RESAMPLERS
 from .posterior import Ensemble, ParameterSampler, Posterior, walk_scale
@@ -34,6 +33,8 @@ class SMC2Result(HasMoments):
         log_factors: Its terms log p(y_t | y_{<t}), ``(T,)``.
         ess: The effective number of values of θ after each observation, ``(T,)``.
         acceptance: The share of moves that were accepted after each resampling.
+        num_overflows: How many values of θ were given zero likelihood because the model
+            overflowed, gave NaN or refused them.
     """
 
     particles: Tree
@@ -42,6 +43,7 @@ class SMC2Result(HasMoments):
     log_factors: Tensor
     ess: Tensor
     acceptance: Tensor
+    num_overflows: Tensor | int = 0
 
     def __repr__(self) -> str:
         return describe(self, ("log_evidence", "mean", "variance", "ess", "acceptance"))
@@ -69,7 +71,7 @@ class SMC2(ParameterSampler):
         >>> def build(phi):
         ...     return hsmc.ParticleFilter(hsmc.models.StochasticVolatility(phi), 50)
         >>> _, y = hsmc.models.StochasticVolatility(0.9).simulate(10)
-        >>> result = hsmc.parameters.SMC2(build, dist.Beta(9.0, 1.0), num_particles=100)(y)
+        >>> result = hsmc.parameters.SMC2(build, dist.Uniform(0.5, 0.99), num_particles=100)(y)
     """
 
     def __init__(
@@ -98,11 +100,12 @@ class SMC2(ParameterSampler):
             progress: Show a progress bar.
         """
         with torch.no_grad(), unvalidated():
-            prior = self._place_prior(y)
+            prior = self._place_prior(y, f"num_particles={self.num_particles}", self.num_particles)
             start = prior.sample(self.num_particles)
             posterior = Posterior(self.build, prior, (y, inputs, lengths), start)
             with progress_bar(progress, posterior.steps, "step") as advance_bar:
                 result = self._follow(posterior, start, advance_bar)
+        posterior.report()
         if posterior.validate:
             faults.report({}, result.log_factors)
             if result.log_evidence.isfinite() and (result.acceptance < _LEAST_ACCEPTANCE).any():
@@ -120,13 +123,12 @@ class SMC2(ParameterSampler):
     def _follow(
         self, posterior: Posterior, start: Tensor, advance_bar: Callable[[int], Any]
     ) -> SMC2Result:
-        members = Ensemble(start, posterior.prior.log_prob(start), FilterState())
+        members = posterior.begin(start)
         log_weights = weights.uniform_like(members.log_prior)
-        advance = posterior.filters(start)
         log_factors, sizes, rates = [], [], []
         for seen in range(1, posterior.steps + 1):
             before = members.log_likelihood if seen > 1 else 0.0
-            members = members._replace(state=advance(members.state, seen))
+            members = posterior.advance(members, seen)
             # −inf − (−inf) is the gain of a member that has no weight to lose.
             log_gains = (members.log_likelihood - before).masked_fill(
                 members.log_likelihood.isneginf(), -torch.inf
@@ -137,13 +139,15 @@ class SMC2(ParameterSampler):
             if seen < posterior.steps and self._due(sizes[-1]):
                 members, rate = self._rejuvenate(posterior, members, log_weights)
                 log_weights = weights.uniform_like(log_weights)
-                advance = posterior.filters(members.points)
                 rates.append(rate)
             advance_bar(1)
         terms = torch.stack(log_factors)
         acceptance = torch.stack(rates) if rates else terms.new_empty(0)
-        theta = posterior.prior.values(members.points)
-        return SMC2Result(theta, log_weights, terms.sum(), terms, torch.stack(sizes), acceptance)
+        # The square of a huge θ overflows, and even with no weight it would spoil the variance.
+        best = members.points.index_select(0, log_weights.argmax(0, keepdim=True))
+        theta = posterior.prior.values(select(log_weights.exp() > 0, members.points, best))
+        ess, overflows = torch.stack(sizes), posterior.num_overflows
+        return SMC2Result(theta, log_weights, terms.sum(), terms, ess, acceptance, overflows)
 
     def _due(self, ess: Tensor) -> bool:
         if self.ess_threshold in (0, 1):
