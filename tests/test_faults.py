@@ -183,7 +183,7 @@ def test_equal_sizes_give_the_right_answer():
         (lambda: Scalar(torch.ones(3)), {"y": torch.zeros(6, 3)}, r"\(6, 3\).*\(3,\).*to_event"),
         (Scalar, {"y": []}, "at least one step"),
         (Scalar, {"y": [0.0, math.inf]}, "infinite at step 1"),
-        (Scalar, {"y": [[0.0, 1.0], [0.0]]}, "lengths="),
+        (Scalar, {"y": [[0.0, 1.0], [0.0]], "lengths": 2}, "lengths="),
         (Scalar, {"y": Y, "lengths": 7}, "from 1 to 6"),
         (Scalar, {"y": Y, "lengths": 2.5}, "integers"),
         (Scalar, {"y": [Y, Y], "lengths": [1, 2, 3]}, "one length for each"),

@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .core import arguments, faults, weights
+from .core.memory import require_memory
 from .core.population import HasMoments
 from .core.printing import describe
 from .core.tree import Tree, tree_map
-from .laws.parts import Law, draw, frame_of, log_density, plus
+from .laws.parts import Law, draw, frame_of, is_deterministic, log_density, parts_of, plus
 from .laws.switches import unvalidated
 
 
@@ -63,6 +65,10 @@ def importance_sample(
     size = arguments.count("num_particles", num_particles)
     with unvalidated():
         frame = frame_of(proposal).resized(size)
+        laws = (part for part in parts_of(proposal).values() if isinstance(part, Distribution))
+        each = 2 + sum(law.event_shape.numel() for law in laws if not is_deterministic(law))
+        numbers = math.prod(frame.shape) * each
+        require_memory(f"num_particles={size}", numbers, frame.device, frame.dtype)
         particles, score_term = draw(proposal, frame)
         log_q = weights.one_each("log_target", log_target(particles), frame.shape)
         log_gains = plus(log_q - log_density(proposal, particles, frame), score_term)

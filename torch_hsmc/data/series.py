@@ -1,17 +1,23 @@
 """From a user's observations, covariates and lengths to the rows that the time loop reads."""
 
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
 from ..core.devices import placement
 from ..core.faults import NumericalError
+from ..core.memory import require_memory
 from ..core.tree import Tree, align, leaves, shapes_of, tree_map
 from ..laws.densities import has_marginals
 from ..laws.parts import Frame
-from .layout import Layout, confirm, discover
-from .tables import Covariate, as_covariates, as_tensor, spread
+from .layout import Layout, ShapeError, confirm, discover
+from .padding import held, opening
+from .panel import Panel, read_panel
+from .tables import Covariate, as_covariates, spread
 
 
 class Series(NamedTuple):
@@ -21,7 +27,8 @@ class Series(NamedTuple):
         layout: The model's shapes on this batch.
         rows: ``t`` ``(T,)``; ``y`` and ``observed`` ``(T, *batch, *event)``; ``active``
             ``(T, *batch)``, False on padding; and ``inputs``. A mask that would be all True is
-            ``None``, and ``y`` holds a value from the support where it is not observed.
+            ``None``, and ``y`` holds a value from the support where it is not observed. Past the
+            end of the longest series, ``t`` keeps its last value.
     """
 
     layout: Layout
@@ -56,29 +63,62 @@ def prepare(
         timed: False for one step's data, which have no time axis.
         layout: What an earlier call on the same series found.
     """
+    panel = read_panel(y, inputs, lengths, timed=timed)
+    options = {"validate": validate, "timed": timed}
+    return fit_panel(model, panel, frame_for(model, y), layout, start=start, **options)[0]
+
+
+def frame_for(model: nn.Module, y: Any) -> Frame:
+    """Where a run computes: a tensor ``y`` may widen the model's dtype, and move it off the CPU."""
     device, dtype = placement(model)
-    table = getattr(y, "columns", None) is not None
+    y = y.data if isinstance(y, PackedSequence) else y
     if isinstance(y, Tensor):
         device = y.device if device.type == "cpu" else device
         dtype = torch.promote_types(dtype, y.dtype) if y.is_floating_point() else dtype
-    y = as_tensor(y, "y")
+    return Frame((1,), device, dtype)
+
+
+def fit_panel(
+    model: nn.Module,
+    panel: Panel,
+    frame: Frame,
+    layout: Layout | None,
+    *,
+    validate: bool,
+    start: int,
+    timed: bool,
+) -> tuple[Series, Panel]:
+    """:func:`prepare` for data that have been read. It also gives them as the model takes them."""
+    y, lengths = panel.y, panel.lengths
     if y.numel() == 0 or (timed and y.dim() == 0):
         raise ValueError(f"y has shape {tuple(y.shape)}, but needs at least one step.")
+    require_memory(f"y of shape {tuple(y.shape)}", y.numel(), frame.device, torch.bool)
     known = layout is not None
+    unmoved = validate and lengths is not None and not (lengths > 1).any()
+
+    def examine(visit: Callable[[Any, Tree, int], Layout], found: Tree, steps: Any) -> Layout:
+        found = tree_map(lambda covariate: opening(covariate, lengths, start > 0), found)
+        moves = start > 0 or (timed and steps > 1 and not unmoved)
+        return probe(visit, model, found, moves, int(moves or not timed))
+
     if layout is None:
-        layout = _discover(model, y, inputs, Frame((1,), device, dtype), timed)
+        layout = _discover(model, panel, frame, timed, examine)
     event = tuple(layout.observation.event_shape)
-    if table and not event and y.shape[-1] == 1:
-        y = y.squeeze(-1)
+    panel.check(event)
+    as_read, panel = y, panel.arranged(scalar=not event)
+    y, inputs = panel.y, panel.inputs
     axis = _time_axis(y, event, timed)
-    if timed and not start and lengths is None:
+    if timed and not start and lengths is None and y is as_read:
         _refuse_column(y, layout)
     own, steps = tuple(y.shape[:axis]), y.shape[axis] if timed else None
     device, dtype = layout.frame.device, layout.frame.dtype
     found = tree_map(lambda leaf: Covariate(leaf, own, steps), as_covariates(inputs, device, dtype))
     batch = _batch(y, own, layout, known)
+    if lengths is not None:
+        lengths = _lengths(lengths, batch, steps or 1, 0 if start else 1, device, validate)
     if not known:
-        layout = confirm(model, layout, batch, found, 0 if steps == 1 else 1)
+        rough = layout
+        layout = examine(lambda own, *rest: confirm(own, rough, batch, *rest), found, steps)
 
     values = y.movedim(axis, 0) if timed else y.unsqueeze(0)
     if validate and not y.is_floating_point():
@@ -89,38 +129,67 @@ def prepare(
     observed: Tensor | None = ~values.isnan()
     active = None
     if lengths is not None:
-        lengths = _lengths(lengths, batch, values.shape[0], 0 if start else 1, device, validate)
         active = align(t, lengths.unsqueeze(0)) < lengths
         observed = ~values.isnan() & align(active, values)
         # Padding may hold anything, and NaN would reach the gradient through a masked branch.
-        inputs = tree_map(lambda leaf: _hold_last(leaf, active, lengths), inputs)
+        inputs = tree_map(lambda leaf: held(leaf, lengths, start > 0), inputs)
+        t = torch.minimum(t, lengths.max() - 1)
     if validate:
         observed = _check_values(values, observed, inputs, layout)
     if observed is not None:
         values = torch.where(observed, values, layout.filler)
     rows = {"t": t + start, "y": values, "observed": observed, "active": active, "inputs": inputs}
-    return Series(layout, rows)
+    return Series(layout, rows), panel
 
 
-def _discover(model: nn.Module, y: Tensor, inputs: Any, frame: Frame, timed: bool) -> Layout:
+def probe(
+    visit: Callable[[Any, Tree, int], Layout], model: Any, covariates: Tree, moves: bool, t: int
+) -> Layout:
+    """``visit(model, covariates, t)``, where the transition may fail unless the series ``moves``.
+
+    It is tried even then, since its parameters may be a batch.
+    """
+    try:
+        return visit(model, covariates, t)
+    except Exception as error:
+        if moves or isinstance(error, ShapeError):
+            raise
+    layout = visit(_without_transition(model), covariates, 0)
+    return layout._replace(transition=layout.initial)
+
+
+def _without_transition(model: Any) -> SimpleNamespace:
+    methods = {name: getattr(model, name) for name in ("initial", "observation", "update")}
+    return SimpleNamespace(**methods, transition=lambda x, ctx: model.initial(ctx))
+
+
+def _discover(
+    model: nn.Module, panel: Panel, frame: Frame, timed: bool, examine: Callable[..., Layout]
+) -> Layout:
     """Time's place in ``y`` follows from the model, which may first need a slice of the inputs."""
-    t = 1 if not timed or y.numel() > 1 else 0
-    if inputs is None:
-        return discover(model, frame, None, t)
-    inputs = as_covariates(inputs, frame.device, frame.dtype)
 
-    def locate(axis: int) -> Tree:
+    def visit(own: Any, found: Tree, t: int) -> Layout:
+        return discover(own, frame, found, t)
+
+    def locate(event_dims: int) -> tuple[Tree, int | None]:
+        y, inputs, *_ = panel.arranged(scalar=not event_dims)
+        axis = y.dim() - timed - event_dims
         steps = y.shape[axis] if timed else None
-        return tree_map(lambda leaf: Covariate(leaf, tuple(y.shape[:axis]), steps), inputs)
+        inputs = as_covariates(inputs, frame.device, frame.dtype)
+        return tree_map(lambda leaf: Covariate(leaf, tuple(y.shape[:axis]), steps), inputs), steps
 
     failed, other = [], None
-    for event_dims, axis in enumerate(range(y.dim() - timed, -1, -1)):
+    if panel.inputs is None:
+        if not timed or 1 not in panel.y.shape:
+            return examine(visit, None, 2)
+        other = visit(_without_transition(model), None, 0)
+    for event_dims in range(panel.y.dim() + 1 - timed if other is None else 0):
         try:
-            found = locate(axis)
+            found = locate(event_dims)
         except ValueError:
             continue
         try:
-            other = discover(model, frame, found, t)
+            other = examine(visit, *found)
         except Exception as error:
             failed.append(error)
             continue
@@ -129,12 +198,16 @@ def _discover(model: nn.Module, y: Tensor, inputs: Any, frame: Frame, timed: boo
     if other is None and failed:
         raise failed[-1]
     if other is None:
+        shapes = shapes_of(as_covariates(panel.inputs, frame.device, frame.dtype))
         raise ValueError(
-            f"inputs has shape {shapes_of(inputs)} and y has {tuple(y.shape)}, so they have no "
+            f"inputs has shape {shapes} and y has {tuple(panel.y.shape)}, so they have no "
             "time axis in common. Give inputs the shape (*batch, T, *event) or (T, *event)."
         )
-    axis = _time_axis(y, tuple(other.observation.event_shape), timed)
-    return discover(model, frame, locate(axis), t)
+    event = tuple(other.observation.event_shape)
+    if event:
+        panel.check(event)
+    _time_axis(panel.y, event, timed)
+    return examine(visit, *locate(len(event)))
 
 
 def _time_axis(y: Tensor, event: tuple[int, ...], timed: bool) -> int:
@@ -181,16 +254,13 @@ def _batch(y: Tensor, own: tuple[int, ...], layout: Layout, fixed: bool) -> tupl
 
 
 def _lengths(
-    lengths: Any,
+    lengths: Tensor,
     batch: tuple[int, ...],
     steps: int,
     least: int,
     device: torch.device,
     validate: bool,
 ) -> Tensor:
-    lengths = as_tensor(lengths, "lengths")
-    if lengths.is_floating_point() or lengths.dtype == torch.bool:
-        raise TypeError(f"lengths must hold integers, not {lengths.dtype}.")
     if validate and ((lengths < least) | (lengths > steps)).any():
         raise ValueError(
             f"lengths must lie from {least} to {steps}, the number of steps in y, but range from "
@@ -203,11 +273,6 @@ def _lengths(
             f"lengths has shape {tuple(lengths.shape)}, but the batch has shape {batch}. Give one "
             "length for each series."
         ) from None
-
-
-def _hold_last(leaf: Tensor, active: Tensor, lengths: Tensor) -> Tensor:
-    index = align((lengths - 1).clamp(min=0).unsqueeze(0), leaf).expand(1, *leaf.shape[1:])
-    return torch.where(align(active, leaf), leaf, leaf.gather(0, index).nan_to_num(0))
 
 
 def _refuse_rounding(counts: Tensor, dtype: torch.dtype) -> None:

@@ -8,29 +8,84 @@ import torch
 from torch import Tensor
 
 from ..core.tree import Tree
+from .dates import is_date
 
 
 def as_tensor(data: Any, name: str) -> Tensor:
     """A tensor from a tensor, a NumPy or pandas object or a list. Masked and NA become NaN."""
     if isinstance(data, Tensor):
-        return data
-    if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
-        if len({item.shape for item in data}) == 1:
-            return torch.stack(list(data))
-        raise ValueError(f"The items of {name} differ in shape. Pad them, and pass lengths=.")
+        data = data if data.layout == torch.strided else data.to_dense()
+        return data.long() if data.dtype in (torch.uint16, torch.uint32, torch.uint64) else data
+    if isinstance(data, list | tuple) and data and _holds_arrays(data):
+        items = [as_tensor(item, name) for item in data]
+        if len({item.shape for item in items}) == 1:
+            return torch.stack(items)
+        raise ValueError(f"The items of {name} differ in shape. Give each the same shape.")
     try:
-        if hasattr(data, "to_numpy"):
-            plain = data.to_numpy()
-            data = data.to_numpy(float, na_value=math.nan) if plain.dtype == object else plain
-        if isinstance(data, np.ma.MaskedArray):
-            data = np.ma.filled(data.astype(float), math.nan)
-        array = np.array(data, order="C")
-        return torch.as_tensor(array.astype(float) if array.dtype == object else array)
+        return torch.as_tensor(_as_array(data))
     except (TypeError, ValueError) as error:
+        culprits = [own for own in getattr(data, "columns", ()) if not _is_numeric(data[own])]
+        where = f", and its columns {culprits} are not" if culprits else ""
         raise TypeError(
-            f"{name} must be a rectangular array of numbers ({error}). Drop any columns of text or "
-            "dates; for series of unequal length, pad them and pass lengths=."
+            f"{name} must be a rectangular array of numbers{where} ({error}). Drop any text or "
+            "give it codes, and pivot a long table so that each series has a column."
         ) from None
+
+
+def as_real(data: Any, name: str) -> Tensor:
+    """:func:`as_tensor`, for data whose imaginary part would be lost."""
+    tensor = as_tensor(data, name)
+    if tensor.is_complex() and (tensor.is_meta or tensor.imag.any()):
+        raise TypeError(
+            f"{name} is complex, and must be real. Pass its real part, or torch.view_as_real(...) "
+            "for observations of two components."
+        )
+    return tensor.real
+
+
+def as_lengths(lengths: Any) -> Tensor:
+    """The numbers of steps in a batch of series, as int64."""
+    found = as_tensor(lengths, "lengths")
+    if found.is_floating_point() or found.is_complex() or found.dtype == torch.bool:
+        raise TypeError(f"lengths must hold integers, not {found.dtype}.")
+    return found.long()
+
+
+def _holds_arrays(data: Any) -> bool:
+    """Whether a nested list holds what NumPy would strip of its mask or gradient."""
+    if not isinstance(data, list | tuple):
+        return isinstance(data, Tensor | np.ma.MaskedArray)
+    return any(_holds_arrays(item) for item in data if not isinstance(item, float | int))
+
+
+def _as_array(data: Any) -> np.ndarray:
+    """A fresh array, in a type and byte order that torch has."""
+    data = data.to_numpy() if hasattr(data, "to_numpy") else data
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.ma.filled(data.astype(np.result_type(data.dtype, float)), math.nan)
+    array = np.asarray(data)
+    kind = array.dtype.kind
+    if kind in "Mm" or (kind == "O" and any(map(is_date, array.flat))):
+        raise TypeError(
+            "dates and durations have no unit; give them one, as in "
+            "(dates - dates[0]) / np.timedelta64(1, 'D')"
+        )
+    if kind == "O" and array.ndim == 1 and len(array) and np.ndim(array[0]):
+        return np.stack([_as_array(item) for item in array])
+    if kind == "O":
+        missing = np.array([type(value).__name__ == "NAType" for value in array.flat], dtype=bool)
+        return np.where(missing.reshape(array.shape), math.nan, array).astype(float, order="C")
+    if kind == "u":  # torch has few operations on them, and a difference would wrap round.
+        return array.astype(np.int64 if array.max(initial=0) < 2**63 else float, order="C")
+    native = float if kind == "f" and array.itemsize > 8 else array.dtype.newbyteorder("=")
+    return array.astype(native, order="C")
+
+
+def _is_numeric(column: Any) -> bool:
+    try:
+        return _as_array(column).dtype.kind in "bifc"
+    except (TypeError, ValueError):
+        return False
 
 
 def as_covariates(inputs: Any, device: torch.device, dtype: torch.dtype) -> Tree:

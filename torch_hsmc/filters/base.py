@@ -8,15 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from ..core import arguments, faults, weights
-from ..core.population import Population
+from ..core.memory import require_memory
+from ..core.population import Population, own_indices
 from ..core.progress import progress_bar
-from ..core.tree import Tree, tree_map
-from ..data.layout import calling
+from ..core.tree import Tree, count, tree_map
+from ..data.layout import Layout, calling
+from ..data.panel import read_inputs
 from ..data.series import Series, prepare
 from ..data.tables import Covariate, as_covariates
 from ..engines.compiling import Compiler
 from ..engines.loop import Records, scan
-from ..laws.parts import Frame
+from ..laws.parts import Frame, is_deterministic
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, require_model, roll_out
 from .recording import Turn, Wanted
@@ -83,8 +85,8 @@ class Filter(nn.Module):
         """Filter a batch of series.
 
         Args:
-            y: Observations ``(*batch, T, *event)``: a tensor, or NumPy or pandas data. NaN is
-                missing.
+            y: Observations ``(*batch, T, *event)``: a tensor, NumPy data, a table whose rows are
+                time, or a list or ``PackedSequence`` of series of any lengths. NaN is missing.
             inputs: Covariates ``(*batch, T, *event)`` or ``(T, *event)``, or a dict of them.
             lengths: The number of steps in each series, ``(*batch)``. The rest is padding.
             history: Keep every step's particles, weights and ancestors.
@@ -132,9 +134,11 @@ class Filter(nn.Module):
         steps, log_weights = arguments.count("steps", steps), state.log_weights
         _refuse_ended(state._carry.get("ended"), None, self.validate)
         frame = Frame(tuple(log_weights.shape), log_weights.device, log_weights.dtype)
+        numbers = steps * (count(state.particles) + log_weights.numel())
+        require_memory(f"A forecast of steps={steps}", numbers, frame.device, frame.dtype)
         found = tree_map(
             lambda leaf: Covariate(leaf, frame.shape[1:], steps).spread(frame.shape[1:]),
-            as_covariates(inputs, frame.device, frame.dtype),
+            as_covariates(read_inputs(inputs), frame.device, frame.dtype),
         )
         times = range(state.t, state.t + steps)
         with (
@@ -188,8 +192,13 @@ class Filter(nn.Module):
     def _run(
         self, series: Series, state: FilterState, wanted: Wanted, progress: bool
     ) -> FilterResult:
+        _require_room(series.layout, len(series.rows["t"]), wanted)
         layout, rows = series = self._bind(series, state, wanted)
-        steps = len(rows["t"])
+        steps = total = len(rows["t"])
+        if self.validate and rows["active"] is not None:
+            # No series reaches the steps after these, so the model is not called there.
+            steps = max(int(rows["active"].reshape(total, -1).any(1).sum()), 1)
+            rows = tree_map(lambda leaf: leaf[:steps], rows)
         carry = None if state._carry is None else {**state._carry, "trail": None}
         if carry is not None:
             _refuse_ended(carry.pop("ended"), rows["active"], self.validate)
@@ -223,6 +232,8 @@ class Filter(nn.Module):
             self._report(blocks, state.t)
             raise
         self._report(blocks, state.t)
+        if steps < total:
+            blocks.append(_at_rest(blocks[-1], total - steps))
         return assemble(blocks, carry, series, state, wanted, self._lineage)
 
     def _report(self, blocks: list[Tree], first: int) -> None:
@@ -240,6 +251,31 @@ class Filter(nn.Module):
                 ]
             )
         faults.report(witnesses, torch.cat([block["log_factors"] for block in blocks]), first)
+
+
+def _require_room(layout: Layout, steps: int, wanted: Wanted) -> None:
+    """Count only what a run is sure to hold at once. Memory that is not copied may be a view."""
+    (size, *batch), state = layout.frame.shape, layout.state_size
+    drawn = sum(p.event_shape.numel() for p in layout.initial.values() if not is_deterministic(p))
+    needs = {"": drawn + 2}
+    if wanted.lag is not None:
+        needs[f"lag={wanted.lag} with "] = (wanted.lag + 1) * state
+    if wanted.history:
+        needs[f"history=True over {steps} steps with "] = steps * (state + 2)
+    for option, each in needs.items():
+        what = f"{option}num_particles={size} for a batch of shape {tuple(batch)}"
+        require_memory(
+            what, size * math.prod(batch) * each, layout.frame.device, layout.frame.dtype
+        )
+
+
+def _at_rest(block: Tree, steps: int) -> Tree:
+    """The records of ``steps`` more steps after ``block``, in which nothing happens."""
+    last = tree_map(lambda leaf: leaf[-1], block)
+    last["log_factors"] = torch.zeros_like(last["log_factors"])
+    if "history" in last:
+        last["history"]["ancestors"] = own_indices(last["history"]["log_weights"])
+    return tree_map(lambda leaf: leaf.expand(steps, *leaf.shape), last)
 
 
 def _rank(what: str, blocks: list[Tree]) -> int:

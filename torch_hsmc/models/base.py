@@ -1,5 +1,6 @@
 """The base class of state-space models, and simulation from one."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,9 +11,12 @@ from torch.distributions import Distribution
 
 from ..core import arguments
 from ..core.devices import Anchored, placement
+from ..core.memory import require_memory
 from ..core.tree import Tree, tree_map
 from ..data.context import Context
-from ..data.layout import confirm, discover
+from ..data.layout import Layout, confirm, discover
+from ..data.panel import read_inputs
+from ..data.series import probe
 from ..data.tables import Covariate, as_covariates
 from ..engines.loop import collect
 from ..laws.parts import Frame, Law, draw
@@ -67,13 +71,20 @@ class StateSpaceModel(Anchored):
         steps = arguments.count("steps", steps)
         batch = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
         device, dtype = placement(self)
-        found = tree_map(
-            lambda leaf: Covariate(leaf, batch, steps), as_covariates(inputs, device, dtype)
-        )
-        t = min(1, steps - 1)
+        what = f"Simulating steps={steps} for batch_shape={batch}"
+        require_memory(what, 2 * steps * math.prod(batch), device, dtype)
+        inputs = as_covariates(read_inputs(inputs), device, dtype)
+        found = tree_map(lambda leaf: Covariate(leaf, batch, steps), inputs)
+
+        def visit(model: Any, covariates: Tree, t: int) -> Layout:
+            layout = discover(model, Frame((1, *batch), device, dtype), covariates, t)
+            return confirm(model, layout, layout.batch, covariates, t)
+
         with unvalidated(), torch.no_grad():
-            layout = discover(self, Frame((1, *batch), device, dtype), found, t)
-            frame = confirm(self, layout, layout.batch, found, t).frame.resized(1)
+            layout = probe(visit, self, found, steps > 1, min(1, steps - 1))
+            frame = layout.frame.resized(1)
+            each = layout.state_size + layout.observation.event_shape.numel()
+            require_memory(what, steps * math.prod(layout.batch) * each, device, dtype)
             inputs = tree_map(lambda covariate: covariate.spread(frame.shape[1:]), found)
             states, observations = roll_out(self, frame, None, range(steps), inputs)
         return tree_map(lambda leaf: leaf[0], states), observations[0]
@@ -81,7 +92,7 @@ class StateSpaceModel(Anchored):
 
 def absorbs_observations(model: StateSpaceModel) -> bool:
     """Whether the model has an ``update`` of its own."""
-    return type(model).update is not StateSpaceModel.update
+    return getattr(model.update, "__func__", None) is not StateSpaceModel.update
 
 
 def require_model(model: Any) -> StateSpaceModel:

@@ -1,12 +1,11 @@
 """From observation times to the intervals over which a diffusion is solved."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.devices import wide_dtype
-from ..data.tables import as_tensor
 
 
 class Clock(NamedTuple):
@@ -16,28 +15,29 @@ class Clock(NamedTuple):
     span: Tensor
 
 
-def as_times(times: Any, device: torch.device) -> Tensor:
+def as_times(times: Tensor, device: torch.device) -> Tensor:
     """``times`` on ``device``. A float32 tensor stays one, and all else is kept exactly."""
-    times = as_tensor(times, "times")
     if times.dtype in (torch.float16, torch.bfloat16):
         raise TypeError(f"times is {times.dtype}, too coarse for time stamps. Pass float64.")
     return times.to(device, None if times.dtype == torch.float32 else wide_dtype(device))
 
 
 def intervals(
-    times: Tensor, origin: Tensor | float, active: Tensor | None, validate: bool, resumed: bool
+    times: Tensor, first: float, before: Tensor | None, active: Tensor | None, validate: bool
 ) -> tuple[Clock, Tensor]:
     """The interval that ends at each of ``times``, empty on padding, and where the last ends.
 
     Args:
         times: ``(T,)`` or ``(T, *batch)``.
-        origin: Where the first interval starts; it broadcasts with ``times[0]``.
+        first: The model's initial time. Padding is put there, which every series has reached.
+        before: The time of an earlier observation, if any; it broadcasts with ``times[0]``.
         active: ``(T, *batch)``, False on padding.
         validate: Whether to check that the times rise.
-        resumed: Whether ``origin`` is the time of an earlier observation.
     """
     ends = times.to(wide_dtype(times.device))
-    origin = torch.as_tensor(origin, dtype=ends.dtype, device=ends.device)
+    origin = torch.as_tensor(
+        first if before is None else before, dtype=ends.dtype, device=ends.device
+    )
     if ends.dim() == 1:
         ends = ends.reshape(-1, *[1] * origin.dim()).expand(-1, *origin.shape)
     edges = torch.cat([origin.expand(1, *ends.shape[1:]), ends])
@@ -46,8 +46,9 @@ def intervals(
         last = edges.gather(0, active.sum(0, keepdim=True))
         edges = torch.cat([edges[:1], torch.where(active, ends, last)])
     if validate:
-        _check_order(edges, active, resumed)
-    return Clock(edges[:-1].to(times.dtype), edges.diff(dim=0)), edges[-1]
+        _check_order(edges, active, resumed=before is not None)
+    starts = edges[:-1] if active is None else torch.where(active, edges[:-1], first)
+    return Clock(starts.to(times.dtype), edges.diff(dim=0)), edges[-1]
 
 
 def _check_order(edges: Tensor, active: Tensor | None, resumed: bool) -> None:

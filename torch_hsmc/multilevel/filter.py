@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from ..core import arguments
+from ..core.memory import require_memory
 from ..core.tree import Tree
 from ..engines.compiling import Compiler
 from ..filters.results import FilterResult
@@ -208,7 +209,11 @@ class MultilevelFilter(nn.Module):
         still, solver, series, clock, end = bind(
             self.model, y, times, inputs, lengths, state, **options
         )
-        event = event_of(series)
+        event, frame = event_of(series), series.layout.frame
+        particles = 2 * sum(self.num_particles) - self.num_particles[0]
+        numbers = particles * math.prod(frame.shape[1:]) * (event.numel() + 1)
+        what = f"num_particles={list(self.num_particles)} for a batch of shape {frame.shape[1:]}"
+        require_memory(what, numbers, frame.device, frame.dtype)
         if self.coupling is COUPLINGS["sorted"] and event.numel() > 1:
             raise ValueError(
                 f'coupling="sorted" needs a scalar state, and this one has event shape '

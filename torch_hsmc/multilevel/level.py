@@ -85,7 +85,7 @@ class LevelFilter(Filter):
             name: label.unsqueeze(1).expand(frame.shape)
             for name, label in zip(Families._fields, families, strict=True)
         }
-        after = Population({"state": x, **labels}, log_weights)
+        after = Population({"state": step.absorb(x), **labels}, log_weights)
         if population is not None and row["active"] is not None:
             after = after.where(row["active"], population)
         step.extras.update(self._variances(after))

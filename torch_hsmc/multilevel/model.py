@@ -1,5 +1,6 @@
 """Diffusions that are observed at discrete times, and their discretisations."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch.distributions import Distribution, constraints
 
 from ..core.devices import Anchored, placement
 from ..data.context import Context
+from ..data.panel import read_times
 from ..laws.parts import Frame, frame_of, resolve
 from ..laws.placement import tensors_of
 from ..models.base import StateSpaceModel
@@ -66,6 +68,14 @@ class DiffusionModel(Anchored):
         """The distribution of observation number ``ctx.t``, given the state at its time."""
         raise NotImplementedError(f"{type(self).__name__} must define observation(self, x, ctx).")
 
+    def update(self, x: Tensor, y: Tensor, ctx: Context) -> Tensor:
+        """Optional: the state from which the diffusion goes on once ``y`` has been observed.
+
+        It can reset a count of events since the last observation. ``y`` broadcasts with
+        ``(N, *batch, *event)``. See ``ctx.observed`` for missing values.
+        """
+        return x
+
     def at_level(self, level: int, times: Any, *, scheme: str = "euler") -> StateSpaceModel:
         """The state-space model that takes 2^level substeps up to each of ``times``.
 
@@ -77,20 +87,20 @@ class DiffusionModel(Anchored):
                 the data, for forecasts. A short series is padded with NaN, where no time passes.
             scheme: ``"euler"``, or ``"milstein"`` for scalar or diagonal noise.
         """
-        times = as_times(times, placement(self)[0])
+        times = as_times(read_times(times), placement(self)[0])
         if times.dim() == 0 or times.numel() == 0:
             raise ValueError(f"times has shape {tuple(times.shape)}, but must be (*batch, T).")
         times = times.movedim(-1, 0)
         active = (~times.isnan()).flip(0).cumsum(0).flip(0) > 0
-        clock, _ = intervals(times, self.initial_time, active, not times.is_meta, resumed=False)
+        clock, _ = intervals(times, self.initial_time, None, active, not times.is_meta)
         return Discretised(self, as_level("level", level), clock, is_milstein(scheme))
 
     def simulate(
         self, times: Any, batch_shape: Sequence[int] = (), inputs: Any = None, *, level: int = 8
     ) -> tuple[Tensor, Tensor]:
         """Draw states and observations ``(*batch, T, *event)`` at ``times``, on a fine grid."""
-        model = self.at_level(level, times)
-        return model.simulate(as_times(times, placement(self)[0]).shape[-1], batch_shape, inputs)
+        times = read_times(times)
+        return self.at_level(level, times).simulate(times.shape[-1], batch_shape, inputs)
 
 
 class Discretised(StateSpaceModel):
@@ -99,6 +109,16 @@ class Discretised(StateSpaceModel):
     def __init__(self, model: DiffusionModel, level: int, clock: Clock, milstein: bool) -> None:
         super().__init__()
         self.model, self.level, self.clock, self.milstein = model, level, clock, milstein
+        # Only a real update is passed on, since some gradients and smoothers refuse to have one.
+        if getattr(model.update, "__func__", None) is not DiffusionModel.update:
+            self.update = model.update  # type: ignore[method-assign]
+        if hasattr(model, "transition") and not isinstance(model, StateSpaceModel):
+            warnings.warn(
+                f"{type(model).__name__}.transition is never called: a diffusion moves by drift "
+                "and diffusion. Put a jump at the observations in update, or subclass "
+                "StateSpaceModel to use this transition.",
+                stacklevel=3,
+            )
 
     def initial(self, ctx: Context) -> Distribution:
         law = start_law(self.model, ctx)
@@ -110,7 +130,8 @@ class Discretised(StateSpaceModel):
         return self._solution(law, x, ctx, spare=1)
 
     def transition(self, x: Tensor, ctx: Context) -> Distribution:
-        origin = Delta(x, event_dim=len(self.model.initial(ctx).event_shape))
+        start = self.model.initial(ctx._replace(t=torch.zeros_like(ctx.t)))
+        origin = Delta(x, event_dim=len(start.event_shape))
         return self._solution(origin, x, ctx, spare=0)
 
     def observation(self, x: Tensor, ctx: Context) -> Distribution:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.devices import placement
 from ..core.tree import Tree, align, join, leaves, tree_map
-from ..data.series import Series, prepare
+from ..data.panel import read_panel
+from ..data.series import Series, fit_panel, frame_for
 from ..data.tables import spread
 from ..engines.compiling import Compiler
 from ..filters.recording import Wanted
@@ -54,26 +54,28 @@ def bind(
         The model over intervals of no length, which shows its shapes; its solver; the data; their
         intervals; and the time of the last observation.
     """
-    times = as_times(times, placement(model)[0])
-    origin = times.new_full((2,), model.initial_time)
+    panel, frame = read_panel(y, inputs, lengths, times, timed), frame_for(model, y)
+    if panel.times is None:
+        raise TypeError("times is None. Give the time of each observation.")
+    origin = as_times(panel.times, frame.device).new_full((2,), model.initial_time)
     still = Discretised(model, 0, Clock(origin, torch.zeros_like(origin)), milstein)
     layout = state._levels[0]._layout if state._levels else None
     if layout is not None:
-        frame = layout.frame._replace(shape=(1, *layout.batch[1:]))  # Without the members.
-        layout = layout._replace(frame=frame)
+        alone = layout.frame._replace(shape=(1, *layout.batch[1:]))  # Without the members.
+        layout = layout._replace(frame=alone)
     with unvalidated():
-        series = prepare(
-            still, y, inputs, lengths, validate=validate, start=state.t, timed=timed, layout=layout
+        series, panel = fit_panel(
+            still, panel, frame, layout, validate=validate, start=state.t, timed=timed
         )
-    frame, active = series.layout.frame, series.rows["active"]
-    times = _time_first(times.to(frame.device), series, timed)
-    before = model.initial_time if state.time is None else state.time
+    frame, active, before = series.layout.frame, series.rows["active"], state.time
+    assert panel.times is not None
+    times = _time_first(as_times(panel.times, frame.device), series, timed)
     if isinstance(before, Tensor) and before.dim() and before.shape != frame.shape[1:]:
         raise ValueError(
             f"y has batch shape {frame.shape[1:]}, but the state was started with "
             f"{tuple(before.shape)}. Pass the same series again."
         )
-    clock, end = intervals(times, before, active, validate, resumed=state.time is not None)
+    clock, end = intervals(times, model.initial_time, before, active, validate)
     event = event_of(series)
     x = frame.zeros().new_ones((*frame.shape, *event))
     with torch.no_grad():

@@ -1,0 +1,69 @@
+"""Recognising dates among a table's labels, without importing pandas."""
+
+import contextlib
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+
+_SPELLINGS = ("%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%Y %m %d", "%Y %m", "%m %Y")
+_WORDED = ("%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%b %Y", "%B %Y", "%d %b %y")
+_CLOCKS = ("", " %H:%M", " %H:%M:%S")
+
+
+def as_dates(labels: Any, name: str) -> np.ndarray | None:
+    """``labels`` as ``datetime64`` or ``timedelta64``, if they are dates, periods or durations."""
+    if hasattr(labels, "asi8") and hasattr(labels, "to_timestamp"):
+        labels = labels.to_timestamp()
+    if getattr(labels, "tz", None) is not None:
+        labels = labels.tz_convert(None)
+    values = np.asarray(labels)
+    if values.ndim != 1 or not len(values) or values.dtype.kind not in "MmOUT":
+        return None
+    if values.dtype.kind in "Mm":
+        return values
+    if all(isinstance(value, str) for value in values):
+        return _parse([value.strip() for value in values], name)
+    if not all(map(is_date, values)):
+        return None
+    return np.array([_moment(value) for value in values])
+
+
+def is_date(value: object) -> bool:
+    """Whether ``value`` is one date, period or duration."""
+    kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    return isinstance(value, kinds) or hasattr(value, "start_time")
+
+
+def _moment(value: Any) -> np.datetime64 | np.timedelta64:
+    value = getattr(value, "start_time", value)
+    if hasattr(value, "to_numpy"):
+        return value.to_numpy()
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return np.timedelta64(value)
+    if getattr(value, "tzinfo", None) is not None:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    return np.datetime64(value)
+
+
+def _parse(texts: list[str], name: str) -> np.ndarray | None:
+    """Of the ways to read the texts, take one in which they rise, or else the only order."""
+    if all(re.fullmatch(r"\d{4}-?Q[1-4]", text) for text in texts):
+        texts = [f"{text[:4]}-{3 * int(text[-1]) - 2}" for text in texts]
+    with contextlib.suppress(ValueError):
+        return np.array([_moment(datetime.datetime.fromisoformat(text)) for text in texts])
+    words, readings = [re.sub(r"[-/., ]+", " ", text) for text in texts], []
+    for spelling in (day + clock for day in _SPELLINGS + _WORDED for clock in _CLOCKS):
+        with contextlib.suppress(ValueError):
+            parsed = [datetime.datetime.strptime(word, spelling) for word in words]
+            readings.append(np.array(parsed, dtype="datetime64[s]"))
+    for dates in readings:
+        if (dates[1:] >= dates[:-1]).all():
+            return dates
+    if len({tuple(dates.argsort()) for dates in readings}) > 1:
+        raise ValueError(
+            f"The dates of {name} are text, such as {texts[0]!r}, and their order depends on "
+            "whether the day or the month comes first. Convert them with pandas.to_datetime."
+        )
+    return readings[0] if readings else None
