@@ -46,7 +46,7 @@ def padded(series):
         DATES - DATES[0],
         DATES.date,
         pd.CategoricalIndex(DATES),
-        *map(DATES.strftime, ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y %H:%M", "%d %b %Y"]),
+        *map(DATES.strftime, ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y %I:%M %p", "%d %b %Y"]),
         pd.period_range("2020Q3", periods=5, freq="Q").astype(str),
     ],
 )
@@ -112,6 +112,7 @@ def test_columns_are_the_components_of_a_vector():
         ((pd.Series(V[:3], ["01/02/2020", "02/01/2020", "01/01/2020"]),), "day or the month"),
         ((pd.DataFrame({"year": range(1871, 1876), "flow": V}),), "set_index"),
         ((pd.Series(V, pd.Index(range(1875, 1870, -1), name="year")),), "sort_index"),
+        ((pd.Series(V[:3], ["2020-01-03", None, "2020-01-01"]),), "dates of y are missing"),
         ((SERIES[::-1], U), "inputs has no dates"),
         ((V, FORCE[::-1]), "y has no dates"),
         ((SERIES, FORCE.shift(1, freq="D")), "do not match"),
@@ -138,6 +139,7 @@ def test_an_unclear_form_names_its_cause(given, message):
         (pd.DataFrame(WIDE), "each row is a series"),
         (pd.Series(V, DATES[[0, 1, 1, 2, 3]]), "duplicate dates"),
         (pd.Series(V, range(1875, 1870, -1)), "newest first"),
+        (pd.Series(V[:2], ["Spring 2021", "Autumn 2020"]), "not oldest first"),
     ],
 )
 def test_a_doubtful_table_is_read_as_it_stands_with_a_warning(y, message):

@@ -9,7 +9,7 @@ import numpy as np
 
 _SPELLINGS = ("%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%Y %m %d", "%Y %m", "%m %Y")
 _WORDED = ("%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%b %Y", "%B %Y", "%d %b %y")
-_CLOCKS = ("", " %H:%M", " %H:%M:%S")
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 
 def as_dates(labels: Any, name: str) -> np.ndarray | None:
@@ -23,6 +23,10 @@ def as_dates(labels: Any, name: str) -> np.ndarray | None:
         return None
     if values.dtype.kind in "Mm":
         return values
+    blank = np.array([is_blank(value) for value in values])
+    if blank.any():
+        known = as_dates(values[~blank], name)
+        return None if known is None else np.insert(known, np.cumsum(~blank)[blank], "NaT")
     if all(isinstance(value, str) for value in values):
         return _parse([value.strip() for value in values], name)
     if not all(map(is_date, values)):
@@ -34,6 +38,13 @@ def is_date(value: object) -> bool:
     """Whether ``value`` is one date, period or duration."""
     kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
     return isinstance(value, kinds) or hasattr(value, "start_time")
+
+
+def is_blank(value: object) -> bool:
+    """Whether ``value`` is one of the ways in which a table leaves a cell empty."""
+    if isinstance(value, str | float):
+        return value == "" or value != value
+    return value is None or type(value).__name__ == "NAType"
 
 
 def _moment(value: Any) -> np.datetime64 | np.timedelta64:

@@ -3,6 +3,7 @@
 import itertools
 import math
 import numbers
+import re
 import warnings
 from typing import Any, NamedTuple
 
@@ -222,8 +223,12 @@ def _has_time(item: Any) -> bool:
 
 
 def _read(data: Any, name: str) -> Table:
-    if hasattr(data, "indexes") and _is_table(data) and data.ndim <= 2:
-        data = data.to_pandas()
+    if hasattr(data, "indexes") and _is_table(data):  # An array of xarray's.
+        if data.ndim <= 2:
+            return _read(data.to_pandas(), name)
+        for dim, index in data.indexes.items():
+            if (dates := as_dates(index, name)) is not None and (dates[1:] < dates[:-1]).any():
+                raise ValueError(f"{name} is not oldest first. Pass {name}.sortby({dim!r}).")
     if not hasattr(data, "iloc") and not hasattr(data, "columns"):
         return Table(as_tensor(data, name))
     index = _single_index(data.index, name) if hasattr(data, "index") else np.arange(len(data))
@@ -263,6 +268,14 @@ def _undated(values: Tensor, index: Any, columns: list[Any] | None, name: str) -
             return Table(values, None, labels)
         if title is None and columns == list(range(len(columns))) and labels.dtype.kind in "iu":
             return Table(values, None, labels, unlabelled=True)
+    if labels.dtype.kind in "OUT":
+        years = [re.findall(r"(?<!\d)(?:1[6-9]|20)\d\d(?!\d)", str(label)) for label in labels]
+        if all(years) and years != sorted(years):
+            warnings.warn(
+                f"The index of {name} seems to hold dates that are not oldest first, in a form "
+                f"that is not known, such as {labels[0]!r}. Convert it with pandas.to_datetime.",
+                stacklevel=2,
+            )
     if labels.dtype.kind in "iuf" and (drops := labels[1:] < labels[:-1]).any():
         mend = f"Pass {name}.sort_index(), or {name}.to_numpy() to take the rows as they stand."
         if str(title).lower() in (_COUNTERS if drops.all() else _ABSOLUTE):

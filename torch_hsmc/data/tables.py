@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.tree import Tree
-from .dates import is_date
+from .dates import is_blank, is_date
 
 
 def as_tensor(data: Any, name: str) -> Tensor:
@@ -28,7 +28,8 @@ def as_tensor(data: Any, name: str) -> Tensor:
         where = f", and its columns {culprits} are not" if culprits else ""
         raise TypeError(
             f"{name} must be a rectangular array of numbers{where} ({error}). Drop any text or "
-            "give it codes, and pivot a long table so that each series has a column."
+            "give it codes, pivot a long table so that each series has a column, and put series of "
+            "unequal length in one flat list, or pad them and pass lengths=."
         ) from None
 
 
@@ -73,7 +74,7 @@ def _as_array(data: Any) -> np.ndarray:
     if kind == "O" and array.ndim == 1 and len(array) and np.ndim(array[0]):
         return np.stack([_as_array(item) for item in array])
     if kind == "O":
-        missing = np.array([type(value).__name__ == "NAType" for value in array.flat], dtype=bool)
+        missing = np.array([is_blank(value) for value in array.flat], dtype=bool)
         return np.where(missing.reshape(array.shape), math.nan, array).astype(float, order="C")
     if kind == "u":  # torch has few operations on them, and a difference would wrap round.
         return array.astype(np.int64 if array.max(initial=0) < 2**63 else float, order="C")
