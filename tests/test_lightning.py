@@ -14,6 +14,7 @@ from lightning.pytorch.plugins import MixedPrecision
 from test_promises import FIXTURES, guided_filter, sampler
 from test_promises import stored as stored_checkpoint
 from test_training import batches, flat, guided, trainer
+from torch.nn.utils.rnn import pack_sequence, pad_sequence
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, IterableDataset
@@ -88,6 +89,25 @@ def test_an_epoch_of_skipped_batches_uses_up_no_patience(validates):
     with pytest.warns(hsmc.InferenceWarning):
         runner.fit(FilterModule(guided()), data, batches(GOOD))
     assert stopper.stopped_epoch == 3
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"truncate": 2}, {"objective": "elbo"}, {"objective": "supervised"}]
+)
+def test_series_of_unequal_length_count_only_their_real_steps(options):
+    def logged(batch):
+        torch.manual_seed(0)
+        runner = trainer(max_epochs=1, num_sanity_val_steps=0)
+        runner.fit(FilterModule(guided(), **options), batches(batch), batches(batch))
+        return runner.callback_metrics
+
+    series = [torch.tensor(Y[:length]) for length in (2, 3, 1)]
+    padded = pad_sequence(series, batch_first=True)
+    expected = logged({"y": padded, "states": padded, "lengths": torch.tensor([2, 3, 1])})
+    for y in (series, pack_sequence(series, enforce_sorted=False)):
+        assert_close(logged({"y": y, "states": y}), expected)
+        if not options:
+            assert_close(logged(y), expected)
 
 
 def scaled_fit(module, data, scale, **options):

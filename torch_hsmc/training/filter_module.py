@@ -1,14 +1,17 @@
 """Training models and proposals through a filter."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
 from ..core import arguments
 from ..core.tree import tree_map
+from ..data.panel import read_panel
 from ..data.series import Series
 from ..filters.base import Filter
 from ..filters.state import FilterState
@@ -17,12 +20,15 @@ from ..laws.parts import plus
 from . import objectives
 from .base import OptimizerFactory, SchedulerFactory, Trainable, with_gradient
 
+_MOST_IN_A_TUPLE = 3
+
 
 class FilterModule(Trainable):
     """Trains a filter's model, its proposal and schedule, or all of them.
 
-    A batch is a tensor ``y``, a 1-tuple of it, or a dict of the filter's arguments. It logs
-    ``train/bound``, in nats a step, and ``train/ess``, and the same under ``val/`` and ``test/``.
+    A batch is ``y``, a 1-tuple of it, or a dict of the filter's arguments; ``y`` may be a list of
+    series of unequal length, or a ``PackedSequence``. It logs ``train/bound``, in nats a step, and
+    ``train/ess``, and the same under ``val/`` and ``test/``.
     ``predict`` gives a dict of the log-evidence, mean, variance and ESS.
 
     Args:
@@ -172,8 +178,11 @@ class FilterModule(Trainable):
             result = runner(**{**given, **options})
             steps = result.ess.shape[-1]
             active = torch.ones_like(result.ess, dtype=torch.bool)
-            if given.get("lengths") is not None:
-                lengths = torch.as_tensor(given["lengths"], device=active.device)
+            lengths = given.get("lengths")
+            if isinstance(given.get("y"), list | tuple | Tensor | np.ndarray):
+                lengths = read_panel(given["y"], None, lengths).lengths
+            if lengths is not None:
+                lengths = torch.as_tensor(lengths, device=active.device)
                 active = active & (torch.arange(steps, device=active.device) < lengths[..., None])
             yield result, active, (0, steps), active.sum()
             return
@@ -193,16 +202,31 @@ class FilterModule(Trainable):
 
 
 def _unpack(batch: Any) -> tuple[dict[str, Any], Any]:
-    """The filter's arguments, and the true states if the batch has them."""
+    """The filter's arguments, and the true states, padded, if the batch has them."""
     if isinstance(batch, Mapping):
-        return {name: value for name, value in batch.items() if name != "states"}, batch.get(
-            "states"
-        )
-    if not isinstance(batch, list | tuple):
+        given = dict(batch)
+        return given, _padded(given.pop("states", None))
+    if not isinstance(batch, list | tuple) or isinstance(batch, PackedSequence):
         return {"y": batch}, None
-    if len(batch) != 1:
+    if len(batch) == 1:
+        return {"y": batch[0]}, None
+    if not _are_series(batch):
         raise ValueError(
             f"A batch of {len(batch)} items is ambiguous. Yield y alone, or a dict such as "
-            '{"y": y, "inputs": inputs, "lengths": lengths}.'
+            '{"y": y, "inputs": inputs, "lengths": lengths}; a list of series is {"y": series}.'
         )
-    return {"y": batch[0]}, None
+    return {"y": batch}, None
+
+
+def _padded(states: Any) -> Any:
+    if isinstance(states, Mapping):
+        return {name: _padded(part) for name, part in states.items()}
+    return None if states is None else read_panel(states, None, None).y
+
+
+def _are_series(items: Sequence[Any]) -> bool:
+    """Whether a loader's items are series, and cannot be such as ``(y, inputs, states)``."""
+    shapes = [np.shape(item) for item in items]
+    if not all(shapes) or len({shape[1:] for shape in shapes}) != 1:
+        return False
+    return len(set(shapes)) > 1 or len(items) > _MOST_IN_A_TUPLE
