@@ -19,7 +19,7 @@ from ..filters.step import Step, method_name
 from ..laws.parts import complete
 from ..resampling import multinomial, systematic
 from .filter import KalmanMixture
-from .marginal import Marginalised
+from .marginal import KalmanStep, Marginalised
 from .model import LATENT, ConditionallyLinearGaussian
 
 
@@ -67,11 +67,9 @@ class _Branching(KalmanMixture):
         tried = own_indices(frame.zeros()) % count
         children, log_prior = complete(step.prior(parents), {LATENT: tried}, frame)
         log_prior = log_prior.unflatten(0, (size, count))
-        log_likelihood = step.log_likelihood(children).unflatten(0, (size, count))
         source = f"the log-density from model.latent_{method_name(parents)}"
         step.watch_density(source, log_prior.amax(1))
-        step.watch_density("the Kalman predictive log-density", log_likelihood.amax(1))
-        return children, log_prior + log_likelihood
+        return children, log_prior + step.log_likelihood(children).unflatten(0, (size, count))
 
     def _keep(self, children: Tree, chosen: Tensor, log_weights: Tensor, step: Step) -> Population:
         # Only the N survivors need a Kalman update.
@@ -119,6 +117,7 @@ class LookaheadFilter(_Branching):
     def _advance(
         self, population: Population | None, step: Step
     ) -> tuple[Population, Tensor, Tensor | None]:
+        step = KalmanStep(step)
         children, log_gains = self._branch(population, step)
         log_posterior, log_gain = normalise(log_gains.movedim(1, 0))
         before = uniform_like(log_gain) if population is None else population.log_weights
@@ -149,6 +148,7 @@ class FearnheadCliffordFilter(_Branching):
     def _advance(
         self, population: Population | None, step: Step
     ) -> tuple[Population, Tensor, Tensor | None]:
+        step = KalmanStep(step)
         children, log_gains = self._branch(population, step)
         if population is None:
             # The first parents are all alike, so one stands for them all.

@@ -6,25 +6,33 @@ from typing import Any
 from torch import Tensor
 
 from ..core import weights
+from ..core.population import Population
 from ..core.tree import Tree
+from ..data.series import Series
 from ..filters.base import Filter
 from ..filters.particle import ParticleFilter
-from ..filters.results import FilterResult
+from ..filters.results import FilterResult, Forecast
+from ..filters.state import FilterState
+from ..filters.step import Step
 from ..proposals.base import ModelProposal, Proposal
-from .marginal import Marginalised
+from .marginal import KalmanStep, Marginalised, with_factors
 from .model import COVARIANCE, LINEAR, MEAN, ConditionallyLinearGaussian, latent_parts
 
 
 class KalmanMixture(Filter):
     """A filter whose particles are Kalman filters, and which reports on their mixture."""
 
+    def forecast(self, state: FilterState, steps: int, inputs: Any = None) -> Forecast:
+        """Continue each particle of ``state`` for ``steps`` steps, with their covariates."""
+        return super().forecast(_completed(state), steps, inputs)
+
     def _moments(self, w: Tensor, state: Tree) -> tuple[Tree, Tree]:
         mean, variance = weights.moments(w, {**latent_parts(state), LINEAR: state[MEAN]})
         within = weights.average(w, state[COVARIANCE].diagonal(dim1=-2, dim2=-1))
         return mean, {**variance, LINEAR: variance[LINEAR] + within}
 
-    def _run(self, *arguments: Any, **options: Any) -> FilterResult:
-        result = super()._run(*arguments, **options)
+    def _run(self, series: Series, state: FilterState, *rest: Any, **options: Any) -> FilterResult:
+        result = super()._run(series, _completed(state), *rest, **options)
         # Quantiles and lagged means of the Kalman means would pass for those of z, and are not.
         found = {name: getattr(result, name) for name in ("quantiles", "lagged_mean")}
         kept: Any = {name: latent_parts(tree) for name, tree in found.items() if tree is not None}
@@ -40,8 +48,9 @@ class RaoBlackwellisedFilter(KalmanMixture, ParticleFilter):
 
     ``result.mean`` and ``result.variance`` have the model's parts, and the variance of
     ``"linear"`` includes the Kalman covariance. A particle has ``"kalman_mean"``
-    ``(N, *batch, *blocks, D)`` and ``"kalman_covariance"`` in place of ``"linear"``. Quantiles and
-    lagged means are given for the latent process alone.
+    ``(N, *batch, *blocks, D)`` and ``"kalman_covariance"`` in place of ``"linear"``, and
+    ``"kalman_factors"``, which holds that covariance without the rounding that would lose a vague
+    start. Quantiles and lagged means are given for the latent process alone.
 
     Args:
         model: A :class:`ConditionallyLinearGaussian`.
@@ -83,3 +92,24 @@ class RaoBlackwellisedFilter(KalmanMixture, ParticleFilter):
             compile=compile,
             validate=validate,
         )
+
+    def _advance(
+        self, population: Population | None, step: Step
+    ) -> tuple[Population, Tensor, Tensor | None]:
+        return super()._advance(population, KalmanStep(step))
+
+    def _select(self, population: Population | None, step: Step) -> tuple[Population, Any]:
+        parents, ancestors = super()._select(population, step)
+        if population is None or not self.selection.estimator.moves_particles:
+            return parents, ancestors
+        # A blend of factors is not a factorisation of the blend.
+        state = with_factors(parents.particles["state"])
+        return parents.move({**parents.particles, "state": state}), ancestors
+
+
+def _completed(state: FilterState) -> FilterState:
+    """``state``, with factors if it was stored without them, or its moments were edited."""
+    if not isinstance(state, FilterState) or not state.t:
+        return state
+    particles = {**state._carry["particles"], "state": with_factors(state.particles)}
+    return dataclasses.replace(state, _carry={**state._carry, "particles": particles})

@@ -1,17 +1,28 @@
 """A conditionally linear Gaussian model with its linear part integrated out."""
 
+from collections.abc import Callable
 from typing import Any
 
 import pyro.distributions as dist
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.tree import Tree
+from ..core.devices import full_precision, wide_dtype
+from ..core.tree import Tree, select
 from ..data.context import Context
+from ..filters.step import Step
+from ..laws.densities import masked_covariance
 from ..laws.parts import Law
-from ..models import kalman
+from ..models import factored, kalman
 from ..models.base import StateSpaceModel
-from .model import COVARIANCE, MEAN, ConditionallyLinearGaussian, latent_of, named
+from ..models.factored import Factored
+from .model import COVARIANCE, FACTORS, MEAN, Affine, ConditionallyLinearGaussian, latent_of, named
+
+_PREDICTIVE = (
+    "the Kalman predictive log-density, for which no covariance from model.linear_* may have a "
+    "negative eigenvalue and C·P·Cᵀ + R must not be singular,"
+)
 
 
 class Marginalised(StateSpaceModel):
@@ -19,6 +30,7 @@ class Marginalised(StateSpaceModel):
 
     ``transition`` is the Kalman prediction, ``observation`` the predictive law of y, and
     ``update`` the Kalman update, so a particle filter of this model is Rao–Blackwellised.
+    Forecasts call these three, and the filters do the same work in a :class:`KalmanStep`.
     """
 
     def __init__(self, joint: Any) -> None:
@@ -31,44 +43,162 @@ class Marginalised(StateSpaceModel):
         self.joint = joint
 
     def initial(self, ctx: Context) -> Law:
-        return {
-            **named(self.joint.latent_initial(ctx)),
-            MEAN: lambda new: self._memory(self.joint._start(new, ctx).mean, 1),
-            COVARIANCE: lambda new: self._memory(self.joint._start(new, ctx).covariance, 2),
-        }
+        def start(new: Tree) -> Tree:
+            mean, covariance = self.joint._start(new, ctx)
+            return _parts(_plain(mean, _checked(covariance)), mean.dtype)
+
+        return {**named(self.joint.latent_initial(ctx)), **self._memory(start)}
 
     def transition(self, x: Tree, ctx: Context) -> Law:
-        def mean(new: Tree) -> Distribution:
-            motion = self.joint._motion(new, x[MEAN], ctx)
-            return self._memory(x[MEAN] if motion is None else motion.mean(x[MEAN]), 1)
+        def predict(new: Tree) -> Tree:
+            with full_precision(x[MEAN].device):
+                return _parts(factored.compress(self.predict({**x, **new}, ctx)), x[MEAN].dtype)
 
-        def covariance(new: Tree) -> Distribution:
-            belief, motion = _belief(x), self.joint._motion(new, x[MEAN], ctx)
-            if motion is not None:
-                belief = kalman.predict(belief, motion.matrix, motion.covariance)
-            return self._memory(belief.covariance, 2)
-
-        latent = named(self.joint.latent_transition(latent_of(x), ctx))
-        return {**latent, MEAN: mean, COVARIANCE: covariance}
+        return {**named(self.joint.latent_transition(latent_of(x), ctx)), **self._memory(predict)}
 
     def observation(self, x: Tree, ctx: Context) -> Distribution:
         sensor = self.joint._sensor(x, x[MEAN], ctx)
-        mean, covariance = kalman.predict(_belief(x), sensor.matrix, sensor.covariance)
-        return self.joint._gaussian(
-            mean if sensor.offset is None else mean + sensor.offset, covariance
-        )
+        with full_precision(x[MEAN].device):
+            covariance = factored.predict(_belief(x), *_widened(sensor)).covariance()
+        return self.joint._gaussian(sensor.mean(x[MEAN]), covariance)
 
     def update(self, x: Tree, y: Tensor, ctx: Context) -> Tree:
+        belief = _belief(x)
+        return _conditioned(x, belief, self.innovate(x, belief, y, ctx))
+
+    def predict(self, x: Tree, ctx: Context) -> Factored:
+        """The Kalman prediction, where ``x`` has the new latent parts and the old Kalman ones."""
+        belief, motion = _belief(x), self.joint._motion(x, x[MEAN], ctx)
+        with full_precision(x[MEAN].device):
+            return belief if motion is None else factored.predict(belief, *_widened(motion))
+
+    def innovate(self, x: Tree, belief: Factored, y: Tensor, ctx: Context) -> factored.Innovation:
+        """What ``y`` tells each particle, whose linear part has the law ``belief``."""
         sensor = self.joint._sensor(x, x[MEAN], ctx)
-        residual = y - sensor.mean(x[MEAN])
-        after, _ = kalman.update(
-            _belief(x), sensor.matrix, sensor.covariance, residual, ctx.observed
-        )
-        return {**x, MEAN: after.mean, COVARIANCE: after.covariance}
+        if ctx.observed is not None:
+            sensor = sensor._replace(covariance=masked_covariance(sensor.covariance, ctx.observed))
+        matrix, noise, offset = _widened(sensor)
+        y = y.to(noise) if offset is None else y - offset
+        with full_precision(y.device):
+            return factored.innovate(belief, matrix, noise, y, ctx.observed)
 
-    def _memory(self, value: Tensor, dims: int) -> Distribution:
-        return dist.Delta(value, event_dim=self.joint.block_dims + dims)
+    def pending(self, x: Tree, ctx: Context) -> Law:
+        """The transition of the latent parts alone, which leaves :meth:`predict` for later."""
+        return {
+            **named(self.joint.latent_transition(latent_of(x), ctx)),
+            **self._memory(lambda _: x),
+        }
+
+    def _memory(self, compute: Callable[[Tree], Tree]) -> dict[str, Any]:
+        """The Kalman filter's parts. They are resolved in order, and the first computes all."""
+        found: dict[str, Tensor] = {}
+
+        def part(name: str, dims: int) -> Callable[[Tree], Distribution]:
+            def given(new: Tree) -> Distribution:
+                if name == MEAN:
+                    found.update(compute(new))
+                return dist.Delta(found[name], event_dim=self.joint.block_dims + dims)
+
+            return given
+
+        return {MEAN: part(MEAN, 1), COVARIANCE: part(COVARIANCE, 2), FACTORS: part(FACTORS, 2)}
 
 
-def _belief(x: Tree) -> kalman.Gaussian:
-    return kalman.Gaussian(x[MEAN], x[COVARIANCE])
+class KalmanStep(Step):
+    """A step that predicts, scores y and updates in one go, and rounds to the run's dtype once.
+
+    Until :meth:`absorb`, a state has its new latent parts and its parent's Kalman filter.
+    """
+
+    model: Marginalised
+
+    def __init__(self, step: Step) -> None:
+        for name, value in vars(step).items():
+            setattr(self, name, value)
+
+    def prior(self, parents: Tree) -> Law:
+        self._first = parents is None
+        return super().prior(None) if self._first else self.model.pending(parents, self.ctx)
+
+    def log_likelihood(self, state: Tree) -> Tensor:
+        self._score(state)
+        terms = self._innovation.log_density
+        for _ in range(self.model.joint.block_dims):
+            terms = terms.sum(-1)
+        terms = terms.to(self.frame.dtype)
+        # A branching filter has more children than particles, and their worst stands for all.
+        self.watch_density(_PREDICTIVE, terms.detach().amax(0))
+        return terms
+
+    def absorb(self, state: Tree) -> Tree:
+        if state is not self._scored:
+            self._score(state)
+        updated = _conditioned(state, self._belief, self._innovation)
+        self.watch_state("the Kalman mean or covariance", updated)
+        return updated
+
+    def _score(self, state: Tree) -> None:
+        self._scored = state
+        self._belief = _belief(state) if self._first else self.model.predict(state, self.ctx)
+        self._innovation = self.model.innovate(state, self._belief, self.y, self.ctx)
+
+
+def with_factors(x: Tree) -> Tree:
+    """``x``, with factors read from its mean and covariance where it has none that agree."""
+    mean, covariance = x[MEAN], x[COVARIANCE]
+    plain = _parts(_plain(mean, covariance), mean.dtype)[FACTORS]
+    if FACTORS not in x:
+        return {**x, FACTORS: plain}
+    held, rounding = _parts(_belief(x), mean.dtype), 8 * torch.finfo(mean.dtype).eps
+    spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+    scale = spread.unsqueeze(-1) * spread.unsqueeze(-2) + torch.finfo(mean.dtype).tiny
+    agree = ((held[COVARIANCE] - covariance).abs() <= rounding * scale).all(-1)
+    agree = agree & ((held[MEAN] - mean).abs() <= rounding * (mean.abs() + spread))
+    return {**x, FACTORS: select(agree.all(-1), x[FACTORS], plain)}
+
+
+def _conditioned(x: Tree, belief: Factored, innovation: factored.Innovation) -> Tree:
+    with full_precision(x[MEAN].device):
+        return {**x, **_parts(factored.condition(belief, innovation)[0], x[MEAN].dtype)}
+
+
+def _widened(law: Affine) -> Affine:
+    noise = _checked(law.covariance)
+    return Affine(law.matrix.to(noise), noise, None if law.offset is None else law.offset.to(noise))
+
+
+def _checked(covariance: Tensor) -> Tensor:
+    """``covariance`` in the wide dtype, with NaN where it is indefinite."""
+    wide = covariance.to(wide_dtype(covariance.device))
+    return kalman.nan_where(kalman.is_indefinite(wide), (wide + wide.mT) / 2)
+
+
+def _plain(mean: Tensor, covariance: Tensor) -> Factored:
+    return Factored(kalman.identity_like(covariance), mean.to(covariance), covariance)
+
+
+def _parts(belief: Factored, dtype: torch.dtype) -> dict[str, Tensor]:
+    """A particle's parts, in ``dtype``.
+
+    The factors are ``(..., 3·D + 2, D)``: the basis and the centre, then what rounding to ``dtype``
+    took from these, then the core.
+    """
+    basis, centre, core = belief
+    lead = torch.broadcast_shapes(basis.shape[:-2], centre.shape[:-1], core.shape[:-2])
+    exact = torch.cat([basis.expand(*lead, -1, -1), centre.expand(*lead, -1).unsqueeze(-2)], -2)
+    high = exact.to(dtype)
+    low = (exact - high).detach().to(dtype)
+    with full_precision(core.device):
+        covariance = belief.covariance()
+    return {
+        MEAN: belief.mean().to(dtype).expand(*lead, -1),
+        COVARIANCE: covariance.to(dtype).expand(*lead, -1, -1),
+        FACTORS: torch.cat([high, low, core.to(dtype).expand(*lead, -1, -1)], -2),
+    }
+
+
+def _belief(x: Tree) -> Factored:
+    factors = x[FACTORS].to(wide_dtype(x[MEAN].device))
+    high, low, core = factors.split(factors.shape[-1] + 1, -2)
+    exact = high + low
+    return Factored(exact[..., :-1, :].detach(), exact[..., -1, :], core)

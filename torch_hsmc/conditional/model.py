@@ -1,6 +1,5 @@
 """State-space models that are linear and Gaussian once a latent process is known."""
 
-import math
 from typing import Any, NamedTuple
 
 import pyro.distributions as dist
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.devices import full_precision, widest
+from ..core.devices import widest
 from ..core.tree import Tree
 from ..data.context import Context
 from ..laws.parts import Law
@@ -16,6 +15,8 @@ from ..models import kalman
 from ..models.base import StateSpaceModel
 
 LATENT, LINEAR, MEAN, COVARIANCE = "latent", "linear", "kalman_mean", "kalman_covariance"
+FACTORS = "kalman_factors"
+_LINEAR_PARTS = (LINEAR, MEAN, COVARIANCE, FACTORS)
 
 
 class Affine(NamedTuple):
@@ -87,7 +88,7 @@ class ConditionallyLinearGaussian(StateSpaceModel):
         raise self._undefined("linear_transition(self, u, ctx)")
 
     def linear_observation(self, u: Tree, ctx: Context) -> Affine:
-        """C, R and d, given u_t = ``u``."""
+        """C, R and d, given u_t = ``u``. R may be singular if C·P·Cᵀ + R is not."""
         raise self._undefined("linear_observation(self, u, ctx)")
 
     def initial(self, ctx: Context) -> Law:
@@ -138,7 +139,7 @@ class ConditionallyLinearGaussian(StateSpaceModel):
         return _checked("linear_observation", self.linear_observation(latent_of(state), ctx), z)
 
     def _gaussian(self, mean: Tensor, covariance: Tensor) -> Distribution:
-        normal = dist.MultivariateNormal(mean, scale_tril=_root(covariance), validate_args=False)
+        normal = kalman.as_distribution(kalman.Gaussian(mean, covariance))
         return dist.Independent(normal, self.block_dims) if self.block_dims else normal
 
     def _undefined(self, signature: str) -> NotImplementedError:
@@ -149,7 +150,7 @@ def named(law: Law) -> dict[str, Any]:
     """The latent process's law as parts of the whole state's."""
     if not isinstance(law, dict):
         return {LATENT: law}
-    for name in (LATENT, LINEAR, MEAN, COVARIANCE):
+    for name in (LATENT, *_LINEAR_PARTS):
         if name in law:
             raise ValueError(f"The name {name!r} is taken. Rename that part of the latent state.")
     return law
@@ -157,7 +158,7 @@ def named(law: Law) -> dict[str, Any]:
 
 def latent_parts(state: Tree) -> dict[str, Tensor]:
     """``state`` without the linear part."""
-    return {name: part for name, part in state.items() if name not in (LINEAR, MEAN, COVARIANCE)}
+    return {name: part for name, part in state.items() if name not in _LINEAR_PARTS}
 
 
 def latent_of(state: Tree) -> Tree:
@@ -183,13 +184,3 @@ def _checked(method: str, given: Any, z: Tensor, rows: int | None = None) -> Aff
                 "as u[..., None] in an offset, and as u[..., None, None] in a matrix."
             )
     return Affine(matrix.to(z), covariance.to(z), None if offset is None else offset.to(z))
-
-
-def _root(covariance: Tensor) -> Tensor:
-    """A Cholesky factor. A singular matrix has one, to rounding; an indefinite one gives NaN."""
-    precision = torch.finfo(covariance.dtype)
-    diagonal = covariance.detach().diagonal(dim1=-2, dim2=-1)
-    slack = 2 * diagonal.shape[-1] * precision.eps * diagonal + precision.tiny
-    with full_precision(covariance.device):
-        root, failed = torch.linalg.cholesky_ex(covariance + slack.diag_embed())
-    return root.masked_fill((failed != 0)[..., None, None], math.nan)

@@ -145,10 +145,10 @@ def _check_values(name: str, value: Tensor) -> None:
         raise ValueError(
             f"{name} must hold probabilities that sum to 1 over its last dimension, not {value}."
         )
-    if name == "observation_covariance":
+    if name.endswith("covariance"):
         kalman.check_covariance(name, value)
-    elif name.endswith("covariance"):
-        slack = 1e-5 * value.abs().amax((-2, -1))
-        skewed = (value - value.mT).abs().amax((-2, -1)) > slack
-        if (skewed | (torch.linalg.eigvalsh(value)[..., 0] < -slack)).any():
-            raise ValueError(f"{name} must be symmetric, with no negative eigenvalue.")
+    if name == "observation_covariance" and torch.linalg.cholesky_ex(value).info.any():
+        raise ValueError(
+            f"{name} must be positive definite. Add to its diagonal, or, for a sensor with no "
+            "noise, subclass ConditionallyLinearGaussian."
+        )

@@ -1,4 +1,4 @@
-"""The Kalman filter's steps, batched and differentiable. Vectors are ``(..., D)``."""
+"""One Kalman update, and the checks and roots of covariances. Vectors are ``(..., D)``."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from pyro.distributions import MultivariateNormal
 from torch import Tensor
-from torch.distributions import constraints
 
-from ..core.devices import full_precision
+from ..core.devices import full_precision, wide_dtype
 from ..laws.densities import masked_covariance
 
 
@@ -27,16 +26,31 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
         return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
-def predict(belief: Gaussian, matrix: Tensor, noise: Tensor) -> Gaussian:
-    """The law of A·x + N(0, Q): N(A·m, A·P·Aᵀ + Q)."""
-    with full_precision(matrix.device):
-        return Gaussian(apply(matrix, belief.mean), matrix @ belief.covariance @ matrix.mT + noise)
+def identity_like(matrix: Tensor) -> Tensor:
+    """One identity matrix, as wide as ``matrix``."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def whitener(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """L⁻¹ and log det L for the Cholesky factor L. Both are NaN where there is none."""
+    root, status = torch.linalg.cholesky_ex(covariance)
+    root = nan_where(status != 0, root)
+    inverse = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
+    return inverse, _diagonal(root).log().sum(-1)
+
+
+def nan_where(failed: Tensor, matrix: Tensor) -> Tensor:
+    """``matrix`` ``(..., D, D)``, with NaN where ``failed`` ``(...)``."""
+    return matrix.masked_fill(failed[..., None, None], math.nan)
 
 
 def update(
     belief: Gaussian, matrix: Tensor, noise: Tensor, residual: Tensor, observed: Tensor | None
 ) -> tuple[Gaussian, Tensor]:
     """Condition on y = C·x + N(0, R), and give log p(y). The covariance is in Joseph's form.
+
+    All is NaN where C·P·Cᵀ + R is not positive definite. This is for one update in each particle;
+    :mod:`.factored` has the steps that keep their digits through a series.
 
     Args:
         belief: The law of x.
@@ -49,38 +63,59 @@ def update(
     if observed is not None:
         matrix = matrix * observed.unsqueeze(-1)
         noise, residual = masked_covariance(noise, observed), torch.where(observed, residual, 0.0)
-        count = observed.sum(-1).to(residual.dtype)
-    mean, covariance = belief
+        count = observed.sum(-1).to(wide_dtype(residual.device))
+    dtype, wide = residual.dtype, wide_dtype(residual.device)
+    mean, covariance, matrix, noise, residual = (
+        given.to(wide) for given in (*belief, matrix, noise, residual)
+    )
     with full_precision(mean.device):
         cross = matrix @ covariance
-        root = torch.linalg.cholesky_ex(cross @ matrix.mT + noise).L
-        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-        whiten = torch.linalg.solve_triangular(root, identity, upper=False)
+        whiten, log_volume = whitener(cross @ matrix.mT + noise)
         gain = (whiten @ cross).mT @ whiten
-        keep = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device) - gain @ matrix
+        keep = identity_like(covariance) - gain @ matrix
         covariance = keep @ covariance @ keep.mT + gain @ noise @ gain.mT
-    log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + count * math.log(2 * math.pi) / 2
-    log_density = -apply(whiten, residual).square().sum(-1) / 2 - log_volume
-    return Gaussian(mean + apply(gain, residual), (covariance + covariance.mT) / 2), log_density
+    distance = apply(whiten, residual).square().sum(-1)
+    log_density = -(distance + count * math.log(2 * math.pi)) / 2 - log_volume
+    mean, covariance = mean + apply(gain, residual), (covariance + covariance.mT) / 2
+    return Gaussian(mean.to(dtype), covariance.to(dtype)), log_density.to(dtype)
 
 
-def smooth_back(
-    filtered: Gaussian, predicted: Gaussian, later: Gaussian, matrix: Tensor
-) -> Gaussian:
-    """One Rauch–Tung–Striebel step, from the ``predicted`` and smoothed laws of the next state."""
-    with full_precision(matrix.device):
-        gain = torch.linalg.solve_ex(predicted.covariance, matrix @ filtered.covariance).result.mT
-        return Gaussian(
-            filtered.mean + apply(gain, later.mean - predicted.mean),
-            filtered.covariance + gain @ (later.covariance - predicted.covariance) @ gain.mT,
-        )
+def is_indefinite(covariance: Tensor) -> Tensor:
+    """Where ``(..., D, D)`` holds NaN, or has an eigenvalue below 0 by more than rounding."""
+    covariance = covariance.detach().to(wide_dtype(covariance.device))
+    lifted = (covariance + covariance.mT) / 2 + _slack(covariance).diag_embed()
+    return torch.linalg.cholesky_ex(lifted).info != 0
+
+
+def lower_root(covariance: Tensor) -> Tensor:
+    """A lower triangular L with L·Lᵀ = ``covariance``, or NaN where that is indefinite.
+
+    A component that those before it determine has a column of zeros, so that a singular law can be
+    drawn from, and its density is NaN.
+    """
+    dtype = torch.promote_types(covariance.dtype, torch.float32)
+    covariance = covariance.to(wide_dtype(covariance.device))
+    fixed = covariance.detach()
+
+    def pivots(lift: Tensor) -> tuple[Tensor, Tensor]:
+        root, status = torch.linalg.cholesky_ex(fixed + lift.diag_embed())
+        return _diagonal(root), (status == 0).unsqueeze(-1)
+
+    # A pivot is 0 but for rounding if it grows in step with a small lift of the diagonal.
+    rounding = max(fixed.shape[-1] * torch.finfo(dtype).eps, 1e-13)
+    least = rounding * _diagonal(fixed) + torch.finfo(fixed.dtype).tiny
+    (plain, lifted), (definite, nearly) = pivots(torch.stack([torch.zeros_like(least), least]))
+    regular = definite & (lifted < 1.5 * plain).all(-1, keepdim=True)
+    lift = torch.where(regular, 0.0, torch.where(nearly, least, _slack(fixed)))
+    root, status = torch.linalg.cholesky_ex(covariance + lift.diag_embed())
+    determined = pivots(2 * lift)[0] > 1.1 * _diagonal(root.detach())
+    return nan_where(status != 0, root.masked_fill(determined.unsqueeze(-2), 0.0)).to(dtype)
 
 
 def as_distribution(belief: Gaussian) -> MultivariateNormal:
-    """``belief`` as a distribution, with no read-back to check its Cholesky factor."""
-    with full_precision(belief.mean.device):
-        root = torch.linalg.cholesky_ex(belief.covariance).L
-    return MultivariateNormal(belief.mean, scale_tril=root.to(belief.mean), validate_args=False)
+    """``belief`` as a distribution, with no read-back; see :func:`lower_root`."""
+    root = lower_root(belief.covariance).to(belief.mean)
+    return MultivariateNormal(belief.mean, scale_tril=root, validate_args=False)
 
 
 def check_shape(name: str, value: Tensor, axes: str, sizes: dict[str, int]) -> None:
@@ -94,6 +129,24 @@ def check_shape(name: str, value: Tensor, axes: str, sizes: dict[str, int]) -> N
 
 
 def check_covariance(name: str, value: Tensor) -> None:
-    """Check that ``value`` is symmetric and positive definite."""
-    if not value.is_meta and not constraints.positive_definite.check(value.detach()).all():
-        raise ValueError(f"{name} must be symmetric and positive definite. Add to its diagonal.")
+    """Check that ``value`` is symmetric and positive semidefinite, to rounding."""
+    if value.is_meta:
+        return
+    value = value.detach()
+    skew = (value - value.mT).abs().amax((-2, -1))
+    if ((skew > 1e-6 + 1e-5 * value.abs().amax((-2, -1))) | is_indefinite(value)).any():
+        raise ValueError(
+            f"{name} must be symmetric and positive semidefinite, with no negative eigenvalue. "
+            "Build it as B @ B.mT."
+        )
+
+
+def _slack(covariance: Tensor) -> Tensor:
+    """How far rounding may have lowered each variance. A vague one excuses no other."""
+    variances = _diagonal(covariance).abs()
+    shared = variances.amax(-1, keepdim=True).clamp(max=1)
+    return 1e-5 * variances + 1e-7 * shared + torch.finfo(covariance.dtype).tiny
+
+
+def _diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)

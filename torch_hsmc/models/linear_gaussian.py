@@ -1,22 +1,28 @@
 """The linear Gaussian model, with its exact filter and smoother."""
 
 import dataclasses
+import math
 from typing import Any
 
 import pyro.distributions as dist
+import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
-from ..core.devices import wide_dtype
+from ..core import faults
+from ..core.devices import full_precision, wide_dtype
 from ..core.printing import describe
 from ..core.tree import Tree, select, tree_map
 from ..data.context import Context
 from ..data.series import prepare
 from ..engines.loop import collect
 from ..laws.switches import unvalidated
-from . import kalman
+from . import factored, kalman
 from .base import StateSpaceModel
+from .factored import Factored
 from .parameters import as_float, hold
+
+_COVARIANCES = ("initial_covariance", "observation_covariance", "transition_covariance")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -45,6 +51,8 @@ class LinearGaussian(StateSpaceModel):
     """x₀ ~ N(m₀, P₀), x_t = A·x_{t−1} + N(0, Q) and y_t = C·x_t + N(0, R).
 
     Each argument may have leading batch dimensions. Those given as ``nn.Parameter`` are trained.
+    The covariances may be singular. Such a law can be drawn from, but has no density, and a filter
+    that needs one raises :class:`~torch_hsmc.NumericalError`.
 
     Args:
         transition_matrix: A, ``(D, D)``.
@@ -91,6 +99,8 @@ class LinearGaussian(StateSpaceModel):
                 kalman.check_shape(name, getattr(self, name), axes, sizes)
             if name.endswith("covariance"):
                 kalman.check_covariance(name, self._matrix(getattr(self, name)))
+        variances = [getattr(self, name) for name in _COVARIANCES]
+        self._noiseless = scalar and any(not v.is_meta and bool((v == 0).any()) for v in variances)
 
     def initial(self, ctx: Context) -> Distribution:
         return self._gaussian(self.initial_mean, self.initial_covariance)
@@ -102,62 +112,103 @@ class LinearGaussian(StateSpaceModel):
         return self._gaussian(self._times(self.observation_matrix, x), self.observation_covariance)
 
     def kalman(self, y: Any, lengths: Any = None, *, smooth: bool = False) -> KalmanResult:
-        """The Kalman filter, or the Rauch–Tung–Striebel smoother. Data are as for a filter."""
+        """The Kalman filter, or the smoother. Data are as for a filter.
+
+        The start may be vague and the noise singular, so long as the covariance C·P·Cᵀ + R of each
+        observation is not. The arithmetic is in float64 where the device has it.
+
+        Raises:
+            NumericalError: At the step where C·P·Cᵀ + R is singular, a covariance that training has
+                changed is indefinite, or a result overflows.
+        """
+        validate = not self._anchor.is_meta
         with unvalidated():
-            layout, rows = prepare(self, y, None, lengths, validate=not self._anchor.is_meta)
+            layout, rows = prepare(self, y, None, lengths, validate=validate)
         frame, batch = layout.frame, layout.batch
-        a, q, c, r, p = (
-            self._matrix(matrix).to(frame.device, frame.dtype)
-            for matrix in (
-                self.transition_matrix,
-                self.transition_covariance,
-                self.observation_matrix,
-                self.observation_covariance,
-                self.initial_covariance,
-            )
+        with full_precision(frame.device):
+            record = self._passes(rows, batch, frame.device, smooth)
+        total = record["log_factors"].sum(0).to(frame.dtype)
+        record = tree_map(lambda leaf: leaf.to(frame.dtype), record)
+        if validate:
+            self._report(record, rows["active"])
+        log_factors, mean, covariance = (
+            record[name].movedim(0, len(batch)) for name in ("log_factors", "mean", "covariance")
         )
-        size = a.shape[-1]
-
-        def full(belief: kalman.Gaussian) -> Tree:
-            return {
-                "mean": belief.mean.expand(*batch, size),
-                "covariance": belief.covariance.expand(*batch, size, size),
-            }
-
-        def forward(last: kalman.Gaussian | None, row: Tree) -> tuple[Any, Tree]:
-            start = kalman.Gaussian(self._vector(self.initial_mean).to(p), p)
-            prior = start if last is None else kalman.predict(last, a, q)
-            residual = self._vector(row["y"]) - kalman.apply(c, prior.mean)
-            observed = tree_map(self._vector, row["observed"])
-            belief, log_factor = kalman.update(prior, c, r, residual, observed)
-            if row["active"] is not None and last is not None:
-                belief = kalman.Gaussian(**select(row["active"], full(belief), full(last)))
-            return belief, {"belief": full(belief), "log_factors": log_factor.expand(batch)}
-
-        def backward(later: Tree, row: Tree) -> tuple[Tree, Tree]:
-            smoothed = row["belief"]
-            if later is not None:
-                now, then = kalman.Gaussian(**row["belief"]), kalman.Gaussian(**later["belief"])
-                smoothed = full(kalman.smooth_back(now, kalman.predict(now, a, q), then, a))
-                if row["active"] is not None:
-                    smoothed = select(later["active"], smoothed, row["belief"])
-            return {"belief": smoothed, "active": row["active"]}, smoothed
-
-        record = collect(forward, None, rows)
-        beliefs, log_factors = record["belief"], record["log_factors"]
-        if smooth:
-            reverse = _flip({"belief": beliefs, "active": rows["active"]})
-            beliefs = _flip(collect(backward, None, reverse))
-        mean, covariance = (leaf.movedim(0, len(batch)) for leaf in beliefs.values())
         variance = covariance.diagonal(dim1=-2, dim2=-1)
         if self.scalar:
             mean, variance, covariance = mean[..., 0], variance[..., 0], variance[..., 0]
-        total = log_factors.sum(0, dtype=wide_dtype(frame.device)).to(frame.dtype)
-        return KalmanResult(total, log_factors.movedim(0, -1), mean, variance, covariance)
+        return KalmanResult(total, log_factors, mean, variance, covariance)
+
+    def _passes(
+        self, rows: Tree, batch: tuple[int, ...], device: torch.device, smooth: bool
+    ) -> Tree:
+        """The factors of the evidence and the moments, with time first, in the wide dtype."""
+        where = device, wide_dtype(device)
+        a, c = (
+            self._matrix(matrix).to(*where)
+            for matrix in (self.transition_matrix, self.observation_matrix)
+        )
+        p, r, q = (self._matrix(getattr(self, name)).to(*where) for name in _COVARIANCES)
+        p, r, q = ((matrix + matrix.mT) / 2 for matrix in (p, r, q))
+        identity, size = kalman.identity_like(a), a.shape[-1]
+        start = Factored(identity, self._vector(self.initial_mean).to(p), p)
+        noise = factored.block_diagonal(q, r)
+
+        def moments(belief: Factored) -> Tree:
+            return {
+                "mean": belief.mean().expand(*batch, size),
+                "covariance": belief.covariance().expand(*batch, size, size),
+            }
+
+        def forward(last: Factored | None, row: Tree) -> tuple[Factored, Tree]:
+            # The first step and the padding stand still, so that all steps have the same shapes.
+            moving = torch.full((), last is not None, device=device)
+            if row["active"] is not None:
+                moving = (moving & row["active"])[..., None, None]
+            motion = torch.where(moving, a, identity), torch.where(moving, q, 0.0)
+            prior = factored.predict(start if last is None else last, *motion)
+            y, observed = self._vector(row["y"]).to(c), tree_map(self._vector, row["observed"])
+            innovation = factored.innovate(prior, c, r, y, observed)
+            belief, link = factored.condition(prior, innovation)
+            record = {"log_factors": innovation.log_density.expand(batch), **moments(belief)}
+            if smooth:
+                white = innovation.value - innovation.law.mean()
+                step = {"white": white, "seen": innovation.law.loading, "link": link}
+                record["trace"] = {"belief": belief._asdict(), "step": step}
+            return belief, record
+
+        def backward(later: factored.Hindsight, row: Tree) -> tuple[factored.Hindsight, Tree]:
+            filtered = Factored(**row["belief"])
+            later = later.compressed(filtered)
+            return later.step_back(**row["step"], noise=noise), moments(later.smooth(filtered))
+
+        record = collect(forward, None, rows)
+        if not smooth:
+            return record
+        zeros = torch.zeros_like(identity)
+        nothing = factored.Hindsight(zeros[0], zeros, Factored(identity, zeros[0], zeros))
+        smoothed = _flip(collect(backward, nothing, _flip(record.pop("trace"))))
+        # A fault would spread back to step 0, so a series that has one keeps its filtered moments.
+        sound = _witness(record).isfinite().all(0, keepdim=True)
+        return {**record, **select(sound, smoothed, record)}
+
+    def _report(self, record: Tree, active: Tensor | None) -> None:
+        log_factors = record["log_factors"].detach()
+        used = torch.ones_like(log_factors, dtype=torch.bool) if active is None else active
+        later = torch.cat([torch.zeros_like(used[:1]), used[1:]])
+        witnesses = {}
+        for name, steps in zip(_COVARIANCES, (used, used, later), strict=True):
+            failed = kalman.is_indefinite(self._matrix(getattr(self, name))).to(used.device)
+            what = f"the root of {name}, which has a negative eigenvalue or NaN,"
+            witnesses[what] = torch.where(steps & failed, math.nan, 0.0)
+        what = "the log-density of y, whose covariance C·P·Cᵀ + R must not be singular,"
+        witnesses[what] = log_factors.abs()
+        witnesses["the Kalman mean or covariance"] = _witness(record)
+        faults.report(witnesses, log_factors)
 
     def _gaussian(self, mean: Tensor, covariance: Tensor) -> Distribution:
         if self.scalar:
-            return dist.Normal(mean, covariance.sqrt())
+            return (_NormalOrPoint if self._noiseless else dist.Normal)(mean, covariance.sqrt())
         return kalman.as_distribution(kalman.Gaussian(mean, covariance))
 
     def _times(self, matrix: Tensor, x: Tensor) -> Tensor:
@@ -168,6 +219,18 @@ class LinearGaussian(StateSpaceModel):
 
     def _vector(self, value: Tensor) -> Tensor:
         return value[..., None] if self.scalar else value
+
+
+class _NormalOrPoint(dist.Normal):
+    """A normal law whose scale may be 0. There it can be drawn from, and its density is NaN."""
+
+    arg_constraints = {"loc": constraints.real, "scale": constraints.nonnegative}  # noqa: RUF012
+
+
+def _witness(record: Tree) -> Tensor:
+    """``(T, *batch)``, and not finite where a mean or a covariance is not."""
+    largest = record["mean"].detach().abs().amax(-1)
+    return largest.maximum(record["covariance"].detach().abs().amax((-2, -1)))
 
 
 def _flip(tree: Tree) -> Tree:
