@@ -28,7 +28,8 @@ class Fragile(Scalar):
         if self.fault == "state":
             x = torch.where(self.bad, math.inf, x)
         if self.fault == "factorisation":
-            torch.linalg.cholesky(1 - 2.0 * (self.bad & (ctx.t == 2))[..., None, None])
+            variance = 1 - 2.0 * (self.bad & (ctx.t == 2))
+            x = x * torch.linalg.cholesky(variance[..., None, None])[..., 0, 0]
         return super().transition(x, ctx)
 
     def observation(self, x, ctx):
@@ -74,16 +75,19 @@ def test_one_chain_outlives_a_bad_start_and_bad_proposals(fault):
     assert warned(lambda: sampler(SHORT, num_draws=20, warmup=0)).draws.max() <= LIMIT
 
 
-def test_a_prior_that_floats_cannot_hold():
-    prior = dist.LogNormal(0.0, 60.0)
-    sampler = SMC2(lambda r: noisy(r, 20), prior, 4000, ess_threshold=0)
+def test_a_prior_on_a_log_scale_beyond_the_range_of_floats():
+    def build(log_scale):
+        return noisy(log_scale.exp(), 20)
+
+    prior = dist.Normal(0.0, 60.0)
+    sampler = SMC2(build, prior, 4000, ess_threshold=0)
     runs = [warned(lambda: sampler(SHORT)) for _ in range(10)]
     assert all(run.variance.isfinite() for run in runs)
     # So few particles cannot weigh a tiny noise, so only the mass at large ones is compared.
-    large = [run.log_evidence + run.log_weights[run.particles > 1].logsumexp(0) for run in runs]
-    log_z = exact(lambda s: kalman(s.exp(), SHORT), prior.base_dist, 0.0, 20.0)[0]
+    large = [run.log_evidence + run.log_weights[run.particles > 0].logsumexp(0) for run in runs]
+    log_z = exact(lambda s: kalman(s.exp(), SHORT), prior, 0.0, 20.0)[0]
     assert_mean((torch.stack(large) - log_z).exp(), 1.0, within=0.3)
-    chains = warned(lambda: PMMH(noisy, prior, 30)(SHORT, num_draws=5, warmup=30))
+    chains = warned(lambda: PMMH(build, prior, 30)(SHORT, num_draws=5, warmup=30))
     assert chains.log_likelihood.isfinite().all()
 
 
