@@ -77,10 +77,10 @@ def test_one_chain_outlives_a_bad_start_and_bad_proposals(fault):
 
 def test_a_prior_on_a_log_scale_beyond_the_range_of_floats():
     def build(log_scale):
-        return noisy(log_scale.exp(), 20)
+        return noisy((2 * log_scale).exp() / log_scale.exp(), 20)
 
     prior = dist.Normal(0.0, 60.0)
-    sampler = SMC2(build, prior, 4000, ess_threshold=0)
+    sampler = SMC2(build, prior, 12_000, ess_threshold=0)
     runs = [warned(lambda: sampler(SHORT)) for _ in range(10)]
     assert all(run.variance.isfinite() for run in runs)
     # So few particles cannot weigh a tiny noise, so only the mass at large ones is compared.
