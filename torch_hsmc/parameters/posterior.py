@@ -332,14 +332,14 @@ class Posterior:
         points = self._held(self.prior.locate(whole_of(middle), len(overflowed)))
         if len(points) and all((value.abs() <= 1).all() for value in middle.values()):
             typical = Ensemble(points, members.log_prior, _UNSTARTED)
-            if self._run(typical, 1).broken.all():
-                self._raise_fault(typical, 1)
+            if not self._run(typical, 1).log_likelihood.isfinite().any():
+                self._raise_fault(members, stop)
 
     def _raise_fault(self, members: Ensemble, stop: int) -> NoReturn:
         """Run again with the filter's checks, which name the method and the step."""
         try:
             self._run(members, stop, validate=True)
-            raise NumericalError(f"By step {stop - 1}, every filter had met NaN or infinity.")
+            raise NumericalError(f"By step {stop - 1}, the filters had met NaN or infinity.")
         except NumericalError as error:
             theta = self.prior.values(members.points)
             error.add_note(f"The series' first index counts these parameters: {theta}")
