@@ -50,7 +50,7 @@ def proposed(pf):
     """The proposal's log-density at fixed points: what its weights mean."""
     x, y = torch.tensor([-1.0, 0.5]), torch.tensor(1.5)
     ctx = hsmc.Context(torch.tensor(1))
-    frame = hsmc.laws.parts.Frame((2,), x.device, x.dtype)
+    frame = hsmc.laws.drawing.Frame((2,), x.device, x.dtype)
     ctx = ctx._replace(prior=pf.model.transition(x, ctx), frame=frame)
     return pf.proposal.transition(x, y, ctx).log_prob(x + 0.1).detach()
 

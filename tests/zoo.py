@@ -169,3 +169,19 @@ SERIES = [1.0, 2.0, math.nan, 3.0, 2.5, 3.0]
 def persistent(*runs):
     """A slow state, so that resampling matters to the gradient."""
     return Scalar(torch.full(runs, 0.8), q=0.6, r=1.0)
+
+
+def model_of(initial, transition, observation):
+    """A model from three functions that take no context."""
+
+    class Model(hsmc.StateSpaceModel):
+        def initial(self, ctx):
+            return initial()
+
+        def transition(self, x, ctx):
+            return transition(x)
+
+        def observation(self, x, ctx):
+            return observation(x)
+
+    return Model()

@@ -13,7 +13,7 @@ from .core.memory import require_memory
 from .core.population import HasMoments
 from .core.printing import describe
 from .core.tree import Tree, tree_map
-from .laws.parts import Law, draw, frame_of, is_deterministic, log_density, parts_of, plus
+from .laws.parts import Law, complete, draw, frame_of, is_deterministic, parts_of, plus
 from .laws.switches import unvalidated
 
 
@@ -66,12 +66,12 @@ def importance_sample(
     with unvalidated():
         frame = frame_of(proposal).resized(size)
         laws = (part for part in parts_of(proposal).values() if isinstance(part, Distribution))
-        each = 2 + sum(law.event_shape.numel() for law in laws if not is_deterministic(law))
+        each = 2 + sum(math.prod(law.event_shape) for law in laws if not is_deterministic(law))
         numbers = math.prod(frame.shape) * each
         require_memory(f"num_particles={size}", numbers, frame.device, frame.dtype)
         particles, score_term = draw(proposal, frame)
         log_q = weights.one_each("log_target", log_target(particles), frame.shape)
-        log_gains = plus(log_q - log_density(proposal, particles, frame), score_term)
+        log_gains = plus(log_q - complete(proposal, particles, frame, drawn=True)[1], score_term)
     log_weights, log_total = weights.normalise(log_gains)
     if frame.device.type != "meta":
         witnesses = {"log_target": faults.density_witness(log_q)}

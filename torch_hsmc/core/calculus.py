@@ -1,6 +1,7 @@
 """Derivatives in the state, which work under ``no_grad``, inference mode and compilation."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +10,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .tree import Tree, tree_map
+
+_IN_STATE = contextvars.ContextVar("differentiating in the state", default=False)
+
+
+def in_state() -> bool:
+    """Whether this thread is taking a derivative in the state, which only steers a proposal."""
+    return _IN_STATE.get()
 
 
 class _MetaConstants(TorchFunctionMode):
@@ -26,7 +34,7 @@ def _differentiating(at: Tensor) -> Iterator[None]:
 
     ``torch.func`` refuses them, and autograd would replay the whole segment for each gradient.
     """
-    aside = []
+    aside, token = [], None if torch.compiler.is_compiling() else _IN_STATE.set(True)
     while not torch.compiler.is_compiling():
         hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
         if hooks is None:
@@ -37,6 +45,8 @@ def _differentiating(at: Tensor) -> Iterator[None]:
         with _MetaConstants() if at.is_meta else contextlib.nullcontext():
             yield
     finally:
+        if token is not None:
+            _IN_STATE.reset(token)
         for hooks in aside[::-1]:
             torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
 

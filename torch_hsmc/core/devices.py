@@ -65,11 +65,10 @@ def keep_heap_warm() -> None:
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
-def holding_fixed(module: nn.Module, function: Callable[[], Any]) -> Any:
-    """``function()``, with no gradient to the parameters and buffers of ``module``."""
+def calling_with(
+    module: nn.Module, parameters: dict[str, Tensor], function: Callable[[], Any]
+) -> Any:
+    """``function()``, while these ``parameters`` stand in for those of ``module``."""
     caller = nn.ModuleList([module])
     caller.forward = function  # type: ignore[method-assign]
-    tensors = itertools.chain(caller.named_parameters(), caller.named_buffers())
-    return torch.func.functional_call(
-        caller, {n: t.detach() for n, t in tensors if t.requires_grad}
-    )
+    return torch.func.functional_call(caller, {f"0.{name}": p for name, p in parameters.items()})

@@ -2,12 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from .tree import Tree, leaves
+from .tree import Tree, align, leaves
 
 
 class NumericalError(ValueError):
@@ -16,6 +18,42 @@ class NumericalError(ValueError):
 
 class InferenceWarning(UserWarning):
     """A run finished, but not as asked: a series lost all its weight, or compilation failed."""
+
+
+class FactorisationsAsNaN(TorchFunctionMode):
+    """A matrix that cannot be factorised gives NaN, so that the fault is traced to its series."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if func not in _WITH_STATUS:
+            return func(*args, **(kwargs or {}))
+        found, status = _WITH_STATUS[func](*args, **(kwargs or {}))
+        return found.masked_fill(align(status != 0, found), math.nan)
+
+
+_WITH_STATUS = {
+    torch.linalg.cholesky: torch.linalg.cholesky_ex,
+    torch.linalg.inv: torch.linalg.inv_ex,
+    torch.linalg.solve: torch.linalg.solve_ex,
+}
+
+
+def largest(counts: list[Tensor]) -> Tensor | None:
+    """The largest magnitude among those of ``counts`` that are float32."""
+    single = [leaf.detach().abs().amax() for leaf in counts if leaf.dtype == torch.float32]
+    return torch.stack(single).amax() if single else None
+
+
+def report_rounding(size: Tensor | None) -> None:
+    """Warn if a count of this ``size`` could not have moved by 1."""
+    if size is not None and not size.is_meta and size.amax() > 2**24:
+        warnings.warn(
+            f"A count or a memory in the state reaches {size.amax():.4g}. Beyond 2²⁴ float32 "
+            "cannot add 1, so small changes are lost. Use float64: call model.double().",
+            InferenceWarning,
+            stacklevel=2,
+        )
 
 
 def state_witness(state: Tree, batch_dims: int) -> Tensor | None:
@@ -55,7 +93,8 @@ def report(
         raise NumericalError(
             f"At {unit} {first + step}{_of_series(series)}, {list(suspects)[suspect]} is NaN or "
             "infinite. Look there for the log or root of a negative number, an overflow, or a "
-            "scale that is not above 0 (a part with no noise must be a Delta)."
+            "parameter outside its range, such as a probability above 1 or a scale that is not "
+            "above 0 (a part with no noise must be a Delta)."
         )
     ends = (extinct & (extinct.cumsum(0) == 1)).nonzero().tolist()
     places = "; ".join(f"{unit} {first + step}{_of_series(series)}" for step, *series in ends[:5])

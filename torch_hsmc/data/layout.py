@@ -10,21 +10,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.devices import forked_random
+from ..core.faults import FactorisationsAsNaN
 from ..core.tree import Tree, leaves, shapes_of, tree_map
-from ..laws.coordinates import extent
-from ..laws.densities import interior_point
-from ..laws.parts import (
-    WHOLE,
-    Frame,
-    frame_of,
-    is_deterministic,
-    parts_of,
-    resolve,
-    sample,
-    whole_of,
-)
+from ..laws.coordinates import extent, is_continuous, union
+from ..laws.drawing import Frame, sample
+from ..laws.parts import WHOLE, frame_of, is_deterministic, parts_of, resolve, whole_of
+from ..laws.supports import Angle, interior_point, support_of
 from .context import Context
+from .probing import Probe, warning_in_backward
 from .tables import Covariate
 
 
@@ -36,6 +29,8 @@ class Layout(NamedTuple):
         initial, transition: The distributions of the state's parts, by name.
         observation: The distribution of the observation.
         filler: An observation ``(*event)`` in the support, to stand in for missing ones.
+        conditional: The parts of ``initial`` that are functions of the parts before them.
+        draws_inside: Whether the model's methods make draws of their own.
         moving: What a filter's move works on: coordinates, or a target with no density yet.
     """
 
@@ -44,6 +39,8 @@ class Layout(NamedTuple):
     transition: dict[str, Distribution]
     observation: Distribution
     filler: Tensor
+    conditional: tuple[str, ...] = ()
+    draws_inside: bool = False
     moving: Any = None
 
     @property
@@ -60,6 +57,16 @@ class Layout(NamedTuple):
         """The parts of the state that the transition sets deterministically."""
         return [name for name, part in self.transition.items() if is_deterministic(part)]
 
+    def counts(self, state: Tree) -> list[Tensor]:
+        """The parts of ``state`` that may be counts: discrete, or memory that starts as one."""
+        return [
+            parts_of(state)[name]
+            for name, later in self.transition.items()
+            if len(later.event_shape) < 2
+            and not is_continuous(later)
+            and not is_continuous(self.initial[name])
+        ]
+
     @property
     def pairs(self) -> int:
         """How many numbers it takes to compare every pair of particles."""
@@ -68,15 +75,22 @@ class Layout(NamedTuple):
     @property
     def state_size(self) -> int:
         """How many numbers one particle's state holds."""
-        return sum(part.event_shape.numel() for part in self.transition.values())
+        return sum(math.prod(part.event_shape) for part in self.transition.values())
 
-    def domain(self) -> dict[str, Distribution]:
-        """For each part that is ever random, a flat distribution over where it can lie."""
+    def domain(self, *, exact: bool = False) -> dict[str, Distribution]:
+        """For each part that is ever random, a flat distribution over where it can lie.
+
+        A part that the transition makes an angle is one at the start too, unless ``exact``.
+        """
         domain = {}
         for name, later in self.transition.items():
-            part = self.initial[name] if is_deterministic(later) else later
-            if not is_deterministic(part):
-                domain[name] = extent(part, bounds_move=part is later)
+            laws = ((later, True), (self.initial[name], name in self.conditional))
+            found = [
+                extent(law, bounds_move=moves) for law, moves in laws if not is_deterministic(law)
+            ]
+            if found:
+                alone = not exact and isinstance(support_of(found[0]), Angle)
+                domain[name] = found[0] if alone else union(found[0], found[-1])
         return domain
 
 
@@ -150,18 +164,21 @@ def _found(covariates: Tree) -> list[Covariate]:
 
 def _visit(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
     # These draws leave the random stream alone, so a resumed run repeats an unbroken one.
-    with torch.no_grad(), forked_random(frame.device):
-        return _call_each(model, frame, covariates, t)
+    with torch.no_grad(), FactorisationsAsNaN(), Probe() as probe:
+        return _call_each(model, frame, covariates, t, probe)
 
 
-def _call_each(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
+def _call_each(model: Any, frame: Frame, covariates: Tree, t: int, probe: Probe) -> Layout:
     inputs = tree_map(lambda found: found.spread(frame.shape[1:])[0], covariates)
     first = Context(torch.zeros((), dtype=torch.long, device=frame.device), inputs)
     with calling("initial", frame, None, inputs):
         law = model.initial(first)
         # A model may hold float64 tensors as plain attributes; they must not be rounded.
         frame = frame._replace(dtype=torch.promote_types(frame.dtype, frame_of(law).dtype))
-        initial, state = _walk(law, frame, "model.initial")
+        initial, state = _walk(law, frame, "model.initial", probe)
+    conditional = tuple(
+        n for n, part in parts_of(law).items() if not isinstance(part, Distribution)
+    )
     with calling("observation", frame, state, inputs):
         law = model.observation(state, first)
         if isinstance(law, dict):
@@ -179,29 +196,43 @@ def _call_each(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
         )
     rows = tree_map(lambda found: found.spread(frame.shape[1:])[:2], covariates)
     second = Context(first.t + t, tree_map(lambda leaf: leaf[-1], rows))
-    try:
-        with calling("transition", frame, state, second.inputs):
-            transition, _ = _walk(model.transition(updated, second), frame, "model.transition")
-    except torch.linalg.LinAlgError:
-        # Step 0's covariates, such as a time gap of 0, need not suit a transition.
-        if not any(len(leaf) == 1 for leaf in leaves(rows)):
-            raise
-        transition = initial
+    with calling("transition", frame, state, second.inputs):
+        transition, _ = _walk(model.transition(updated, second), frame, "model.transition", probe)
     if _events(initial) != _events(transition):
         raise ValueError(
             f"model.initial gives event shape {_events(initial)}, but model.transition gives "
             f"{_events(transition)}. They must have the same parts and shapes: is .to_event(1), or "
             "a Delta's event_dim, missing from one?"
         )
-    return Layout(frame, initial, transition, observation, filler)
+    return Layout(frame, initial, transition, observation, filler, conditional, probe.model_drew)
 
 
-def _walk(law: Any, frame: Frame, method: str) -> tuple[dict[str, Distribution], Tree]:
+def hidden_gradient(model: Any, layout: Layout, rows: Tree) -> Tensor | None:
+    """A zero that warns in ``backward`` if a draw inside the model cuts that gradient off."""
+    if not layout.draws_inside or not torch.is_grad_enabled():
+        return None
+    frame, state, steps = layout.frame.resized(1), None, len(rows["t"])
+    with Probe() as probe:
+        # A parameter may reach a draw only through the state that the step before has made.
+        for index in (0, min(1, steps - 1), min(1, steps - 1)):
+            ctx = Context(
+                rows["t"][index], tree_map(lambda leaf, at=index: leaf[at], rows["inputs"])
+            )
+            law = model.initial(ctx) if state is None else model.transition(state, ctx)
+            state = _walk(law, frame, "the model", probe)[1]
+            model.observation(state, ctx)
+    return warning_in_backward(probe.hidden)
+
+
+def _walk(
+    law: Any, frame: Frame, method: str, probe: Probe
+) -> tuple[dict[str, Distribution], Tree]:
     parts, state = dict[str, Distribution](), dict[str, Tensor]()
     for name, part in parts_of(law).items():
         source = method if name == WHOLE else f"{method}[{name!r}]"
         parts[name] = fit(resolve(part, state, frame), frame, source)
-        state[name] = sample(parts[name], frame)
+        with probe.aside():
+            state[name] = sample(parts[name], frame)[0]
     return parts, whole_of(state)
 
 

@@ -13,7 +13,7 @@ from ..core.faults import NumericalError
 from ..core.memory import require_memory
 from ..core.tree import Tree, align, leaves, shapes_of, tree_map
 from ..laws.densities import has_marginals
-from ..laws.parts import Frame
+from ..laws.drawing import Frame
 from .layout import Layout, ShapeError, confirm, discover
 from .padding import held, opening
 from .panel import Panel, read_panel

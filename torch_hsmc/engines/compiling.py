@@ -90,6 +90,8 @@ class Compiler:
             if options.get("cpp_wrapper") and isinstance(failure, exc.ShortenTraceback):
                 self._python_wrapper = True  # Slower to call, but it knows more operations.
                 return self.attempt(function, use, eager, **options)
+        except torch.linalg.LinAlgError:
+            return eager()  # It goes on with NaN, by which the step and the series are found.
         except (AssertionError, RuntimeError) as failure:
             # Compiled code checks that a custom op's output is laid out as its fake one promised.
             if "stride" not in str(failure):

@@ -8,6 +8,7 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
+from ..core.faults import FactorisationsAsNaN
 from ..core.tree import Tree, count, join, leaves, stack, tree_map, unbind
 from ..laws.normal import building_quickly
 from ..laws.switches import unvalidated
@@ -116,7 +117,11 @@ def _stepwise(
             carry, block = in_groups(advance, carry, block, groups, compiler)
         with building_quickly():
             for row in unbind(block):
-                carry, record = advance(carry, row)
+                try:
+                    carry, record = advance(carry, row)
+                except torch.linalg.LinAlgError:
+                    with FactorisationsAsNaN():
+                        carry, record = advance(carry, row)
                 singles.append(record)
     finally:
         if singles:

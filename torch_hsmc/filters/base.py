@@ -11,14 +11,15 @@ from ..core import arguments, faults, weights
 from ..core.memory import require_memory
 from ..core.population import Population, own_indices
 from ..core.progress import progress_bar
-from ..core.tree import Tree, count, tree_map
-from ..data.layout import Layout, calling
+from ..core.tree import Tree, count, join, tree_map
+from ..data.layout import Layout, calling, hidden_gradient
 from ..data.panel import read_inputs
 from ..data.series import Series, prepare
 from ..data.tables import Covariate, as_covariates
 from ..engines.compiling import Compiler
 from ..engines.loop import Records, scan
-from ..laws.parts import Frame, is_deterministic
+from ..laws.drawing import Frame
+from ..laws.parts import is_deterministic
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, require_model, roll_out
 from .recording import Turn, Wanted
@@ -147,7 +148,7 @@ class Filter(nn.Module):
                 "transition or observation", frame, state.particles, tree_map(lambda u: u[0], found)
             ),
         ):
-            paths = roll_out(self.model, frame, state.particles, times, found)
+            paths = roll_out(self.model, frame, state.particles, times, found, self.validate)
         return Forecast(*paths, log_weights)
 
     def extra_repr(self) -> str:
@@ -232,6 +233,12 @@ class Filter(nn.Module):
             self._report(blocks, state.t)
             raise
         self._report(blocks, state.t)
+        if self.validate:
+            faults.report_rounding(join([block["largest"] for block in blocks]))
+        hidden = hidden_gradient(self.model, layout, rows)
+        if hidden is not None:
+            for name in ("log_factors", "mean"):
+                blocks = [{**b, name: tree_map(hidden.add, b[name])} for b in blocks]
         if steps < total:
             blocks.append(_at_rest(blocks[-1], total - steps))
         return assemble(blocks, carry, series, state, wanted, self._lineage)
@@ -256,7 +263,9 @@ class Filter(nn.Module):
 def _require_room(layout: Layout, steps: int, wanted: Wanted) -> None:
     """Count only what a run is sure to hold at once. Memory that is not copied may be a view."""
     (size, *batch), state = layout.frame.shape, layout.state_size
-    drawn = sum(p.event_shape.numel() for p in layout.initial.values() if not is_deterministic(p))
+    drawn = sum(
+        math.prod(p.event_shape) for p in layout.initial.values() if not is_deterministic(p)
+    )
     needs = {"": drawn + 2}
     if wanted.lag is not None:
         needs[f"lag={wanted.lag} with "] = (wanted.lag + 1) * state

@@ -168,6 +168,8 @@ class ParticleFilter(Filter):
         if self.proposal is None:
             state, score_term = draw(prior, step.frame)
             step.watch_state(f"the state drawn from model.{method}", state)
+            if score_term is not None:
+                step.watch_density(f"a parameter of the law from model.{method}", score_term)
             return state, None, score_term, None
         law, ctx, usable = guidance.consult(
             self.proposal, parents["state"], parents["memory"], prior, step

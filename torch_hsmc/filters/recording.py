@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core import weights
-from ..core.faults import density_witness, state_witness
+from ..core.faults import density_witness, largest, state_witness
 from ..core.population import Population, ancestors_where, own_indices
 from ..core.tree import Tree, select, tree_map
 from ..data.layout import Layout
@@ -75,6 +75,8 @@ class Turn:
             "watched": step.watched,
         }
         record = {"log_factors": log_factor, "diagnostics": step.extras}
+        if owner.validate:
+            record["largest"] = largest(self.layout.counts(after.particles["state"]))
         if self.defers:
             record.update(clouds=clouds, active=active)
         else:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.devices import forked_random
 from ..core.population import Population
 from ..core.tree import Tree, select, tree_map
 from ..core.weights import normalise, score
+from ..data.probing import Probe
 from ..data.series import Series
 from ..laws.parts import complete, draw, plus
 from ..models.base import StateSpaceModel
@@ -33,14 +33,17 @@ def bind_move(move: Any, model: StateSpaceModel, series: Series) -> Series:
     if isinstance(move, Perturbation):
         moving: Any = move.coordinates(layout.domain(), layout.memory)
     else:
-        domain = {name: part for name, part in layout.domain().items() if name not in layout.memory}
+        domain = {
+            n: part for n, part in layout.domain(exact=True).items() if n not in layout.memory
+        }
         if not domain:
             raise ValueError("An MCMC move needs a transition density. Use moves.Regularised().")
+        move.check(domain)
         few = layout._replace(frame=layout.frame.resized(2))
         step, later = (
             Step(model, few, tree_map(lambda x, t=t: x[t], series.rows)) for t in (0, -1)
         )
-        with torch.no_grad(), forked_random(few.frame.device):
+        with torch.no_grad(), Probe():
             state = draw(step.prior(None), few.frame)[0]
             probed = Target(_density(step, later, state), domain).probed(state)
         moving = probed._replace(evaluate=dict)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import torch
+from pyro.distributions import constraints
 from torch import Tensor
 
 from ..core import arguments
@@ -14,8 +15,11 @@ from ..core.tree import gather, leaves, tree_map
 from ..core.weights import log_sum, moments, score, uniform_like
 from ..data.layout import Layout
 from ..laws.coordinates import Coordinates, is_continuous
+from ..laws.supports import support_of
 from ..resampling import Resampler
 from .base import Estimator
+
+_NOT_CONVEX = (constraints.sphere, constraints.corr_cholesky)
 
 
 class OptimalTransport(Estimator):
@@ -39,12 +43,21 @@ class OptimalTransport(Estimator):
 
     def check(self, layout: Layout, absorbs: bool) -> None:
         _refuse_discrete("optimal-transport", layout)
+        if any(support_of(part) in _NOT_CONVEX for part in layout.domain().values()):
+            raise ValueError(
+                'gradient="optimal-transport" averages particles, which takes them off a sphere or '
+                'a correlation\'s Cholesky factor. Use gradient="kernel" or "stop-gradient".'
+            )
 
     def resample(
         self, population: Population, resampler: Resampler, step: Any
     ) -> tuple[Population, Tensor]:
-        log_weights = population.log_weights
-        flat = [x.reshape(*log_weights.shape, -1) for x in leaves(population.particles["state"])]
+        log_weights, state = population.log_weights, population.particles["state"]
+        domain = step.layout.domain()
+        angles = Coordinates({name: domain[name] for name in Coordinates(domain).angles})
+        if angles.size:  # The average of −3 and 3 is π, not 0.
+            state = angles.from_vector(angles.of_cloud(state, log_weights), state)[0]
+        flat = [x.reshape(*log_weights.shape, -1) for x in leaves(state)]
         points = torch.cat(flat, -1)
         equal = uniform_like(log_weights)
         mean, variance = moments(equal.exp(), points)
@@ -56,7 +69,10 @@ class OptimalTransport(Estimator):
                 moved = plan @ leaf.reshape(*log_weights.shape, -1).movedim(0, -2)
             return moved.movedim(-2, 0).reshape(leaf.shape)
 
-        particles = tree_map(transport, population.particles)
+        particles = tree_map(transport, {**population.particles, "state": state})
+        if angles.size:
+            turned = angles.wrapped(angles.to_vector(particles["state"]))
+            particles["state"] = angles.from_vector(turned, particles["state"])[0]
         return Population(particles, equal), plan.argmax(-1).movedim(-1, 0)
 
     def _plan(self, points: Tensor, log_weights: Tensor) -> Tensor:
@@ -100,7 +116,7 @@ class Kernel(Estimator):
         self, population: Population, resampler: Resampler, step: Any
     ) -> tuple[Population, Tensor]:
         log_weights, coordinates = population.log_weights, Coordinates(step.layout.domain())
-        points = coordinates.to_vector(population.particles["state"])
+        points = coordinates.of_cloud(population.particles["state"], log_weights)
         width = self.bandwidth or silverman(log_weights.shape[0], coordinates.size)
         cloud = fit_cloud(points, log_weights)
         centres = kernel_centres(points, cloud, width)
@@ -115,7 +131,7 @@ class Kernel(Estimator):
             log_volume = cloud.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
             log_new = log_new + score(log_sum(log_weights + log_kernels, 1) - log_volume)
         particles = gather(population.particles, ancestors)
-        state = coordinates.from_vector(drawn, particles["state"])[0]
+        state = coordinates.from_vector(coordinates.wrapped(drawn), particles["state"])[0]
         return Population({**particles, "state": state}, log_new), ancestors
 
 

@@ -1,16 +1,17 @@
 """The path that the homotopy filter follows within one time step."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core.cloud import Cloud, fit_cloud
-from ..core.devices import holding_fixed
+from ..core.devices import calling_with
 from ..core.population import Population, own_indices
 from ..core.tree import Tree, gather, select, tree_map
-from ..core.weights import log_sum, temper
+from ..core.weights import log_sum, score, temper
 from ..filters import guidance
 from ..filters.step import Step, method_name
 from ..laws import typical
@@ -59,21 +60,23 @@ class StepBridge(Bridge):
         if previous is not None:
             ancestors = resampler(previous.log_weights)
         parents, memory = self._parents(ancestors)
-        log_prior = None
+        lost = None
         if self.widened is not None:
             coordinates = Coordinates(self.domain)
             white = torch.randn_like(self.widened.mean.expand(*ancestors.shape, -1))
-            state = coordinates.from_vector(self.widened.mean + self.widened.colour(white))[0]
+            free = self.widened.mean + self.widened.colour(white)
+            lost = (coordinates.wrapped(free, self.widened.mean) != free).any(-1)
+            state = coordinates.from_vector(coordinates.wrapped(free))[0]
         elif self.proposal is not None:
             guided = self._guided(parents, memory, step.prior(parents), None)
-            state, log_prior = guided.state, guided.log_prior
+            state, lost = guided.state, tree_map(Tensor.isneginf, guided.log_prior)
         else:
             state = draw(step.prior(parents), step.frame)[0]
         target = self.target({"ancestors": ancestors})
         point = in_chunks(target.evaluate, state, target.chunk_size)
-        if log_prior is not None:
-            # A draw outside the model's support has been replaced by a stand-in inside it.
-            point["log_gain"] = point["log_gain"].masked_fill(log_prior.isneginf(), -math.inf)
+        if lost is not None:
+            # A draw outside the model's support, or on a further turn, has a stand-in inside it.
+            point["log_gain"] = point["log_gain"].masked_fill(lost, -math.inf)
         self.differentiable = target.probed(point["state"]).differentiable
         return {**point, "ancestors": ancestors}
 
@@ -106,9 +109,9 @@ class StepBridge(Bridge):
         """The proposal's log-density at the particles, with its gradient in the proposal alone."""
         parents, memory = self._parents(particles["ancestors"])
         parents, state = tree_map(Tensor.detach, parents), particles["state"]
-        return holding_fixed(
-            self.step.model,
-            lambda: self._guided(parents, memory, self.step.prior(parents), state).log_proposal,
+        return self._for_proposal(
+            lambda held: self._guided(parents, held, self.step.prior(parents), state).log_proposal,
+            memory,
         )
 
     def joint(self, particles: Tree) -> tuple[Tree, Tensor]:
@@ -130,11 +133,31 @@ class StepBridge(Bridge):
         parents, memory = self._parents(particles["ancestors"])
         parents = tree_map(Tensor.detach, parents)
 
-        def remembered() -> Tree:
-            ctx = guidance.context(memory, self.step.prior(parents), self.step)
+        def remembered(held: Tree) -> Tree:
+            ctx = guidance.context(held, self.step.prior(parents), self.step)
             return guidance.remember(self.proposal, particles["state"], ctx, self.step)
 
-        return holding_fixed(self.step.model, remembered)
+        return self._for_proposal(remembered, memory)
+
+    def _for_proposal(self, function: Callable[[Tree], Tree], memory: Tree) -> Tree:
+        """``function(memory)``, with a gradient in the proposal's own parameters alone.
+
+        The model's may be plain tensors or covariates, which cannot be listed. So the same value
+        is computed with the proposal's held fixed, and the difference cancels all others.
+        """
+        shared = {id(parameter) for parameter in self.step.model.parameters()}
+        named = self.proposal.named_parameters()
+        own = {n: p.detach() for n, p in named if p.requires_grad and id(p) not in shared}
+        if not own or not torch.is_grad_enabled():
+            with torch.no_grad():
+                return function(memory)
+        whole, features = function(memory), self.step.features
+        self.step.features = tree_map(Tensor.detach, features)
+        rest = calling_with(self.proposal, own, lambda: function(tree_map(Tensor.detach, memory)))
+        self.step.features = features
+        return tree_map(
+            lambda a, b: a.detach() + (score(a) - score(b)) if a.requires_grad else a, whole, rest
+        )
 
     def _whole(self) -> tuple[Tree, Tensor]:
         assert self.previous is not None
@@ -174,7 +197,7 @@ class StepBridge(Bridge):
         log_base, log_gain = log_prior, self.step.log_likelihood(state).expand(log_prior.shape)
         if self.widened is not None:
             coordinates = Coordinates(self.domain)
-            free = coordinates.to_vector(state)
+            free = coordinates.wrapped(coordinates.to_vector(state), self.widened.mean)
             log_ratio = log_prior - self.widened.log_prob(free) + coordinates.from_vector(free)[1]
         outside = log_prior.isneginf()
         if log_ratio is not None:
@@ -189,7 +212,9 @@ class StepBridge(Bridge):
     def _widen(self, previous: Population, factor: float) -> Cloud:
         """The previous posterior's Gaussian in unconstrained space, ``factor`` times wider."""
         with torch.no_grad():
-            free = Coordinates(self.domain).to_vector(previous.particles["state"])
+            free = Coordinates(self.domain).of_cloud(
+                previous.particles["state"], previous.log_weights
+            )
             cloud = fit_cloud(free, previous.log_weights, torch.ones_like(free[0]))
         return Cloud(cloud.mean, factor * cloud.root)
 

@@ -20,6 +20,7 @@ from ..filters.state import FilterState
 from ..filters.step import Step, method_name
 from ..laws.coordinates import is_continuous
 from ..laws.parts import is_deterministic, log_density, parts_of, whole_of
+from ..laws.supports import Angle, nearest_turn, support_of
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, absorbs_observations
 from ..proposals.base import Proposal
@@ -113,6 +114,8 @@ class HomotopyFilter(Filter):
             if value.dim() == 1 + len(part.event_shape):
                 value = value.reshape(len(value), *(1,) * len(layout.batch), *part.event_shape)
             value = value.to(frame.dtype) if value.is_floating_point() else value
+            if isinstance(support_of(part), Angle):
+                value = nearest_turn(value, support_of(part))
             points[name] = value.expand(len(value), *layout.batch, *part.event_shape)
         state = whole_of(points)
         step = Step(self.model, layout, tree_map(lambda leaf: leaf[t], rows))
@@ -134,6 +137,7 @@ class HomotopyFilter(Filter):
         random = [part for part in layout.transition.values() if not is_deterministic(part)]
         if not random:
             raise ValueError("HomotopyFilter needs a transition density. Use ParticleFilter.")
+        self.annealer.move.check({n: p for n, p in layout.transition.items() if p in random})
         if self.widen is not None and not all(map(is_continuous, random)):
             raise ValueError("widen= needs a continuous state. Leave it out.")
         if self.mixture:
@@ -141,7 +145,12 @@ class HomotopyFilter(Filter):
             arguments.limit_pairs("mixture=True", layout.pairs, "mixture=False", _MIXTURE_LIMIT)
         if self.proposal is None:
             return series
-        return guidance.bind_proposal(self.proposal, self.model, series, state)
+        # The encoding serves the proposal's objective alone, which must not reach the data.
+        fixed = series._replace(rows=tree_map(Tensor.detach, series.rows))
+        features = guidance.bind_proposal(self.proposal, self.model, fixed, state).rows.get(
+            "features"
+        )
+        return series._replace(rows={**series.rows, "features": features})
 
     def _require_density(self, layout: Any, feature: str) -> None:
         if layout.memory or absorbs_observations(self.model):

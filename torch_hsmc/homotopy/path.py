@@ -13,15 +13,17 @@ from ..core.devices import Anchored, placement, widest
 from ..core.tree import Tree, leaves
 from ..core.weights import one_each, temper
 from ..laws.coordinates import extent
+from ..laws.drawing import Frame
 from ..laws.parts import (
-    Frame,
     Law,
     complete,
     draw,
     frame_of,
     is_deterministic,
+    log_atoms,
     log_density,
     parts_of,
+    plus,
     resolve_all,
 )
 from ..laws.switches import unvalidated
@@ -136,6 +138,9 @@ class TemperedPath(Anchored):
         log_gain = one_each(self._source, function(state), frame.shape).to(frame.dtype)
         if self.log_likelihood is None:
             log_gain = log_gain - log_base - self.log_base_mass.to(frame.dtype)
+            if not isinstance(function, _LawDensity):
+                # A formula says nothing of the mass beyond an inner bound, so L is constant there.
+                log_gain = plus(log_gain, log_atoms(self._law(), state, frame))
         log_gain = log_gain.masked_fill(log_base.isneginf(), -math.inf)
         return {"state": state, "log_base": log_base, "log_gain": log_gain}
 

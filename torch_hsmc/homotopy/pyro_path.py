@@ -18,8 +18,9 @@ from torch.distributions import Distribution, Independent, constraints
 from ..core.devices import forked_random
 from ..core.tree import Tree, select, stack
 from ..laws.coordinates import extent
-from ..laws.densities import log_prob
-from ..laws.parts import Frame, is_deterministic
+from ..laws.densities import log_prob, log_prob_of_state
+from ..laws.drawing import Frame, sample
+from ..laws.parts import frame_of, is_deterministic, resolve
 from ..laws.switches import unvalidated
 
 Values = dict[str, Tensor]
@@ -60,7 +61,7 @@ class Site(NamedTuple):
         if self.observed and self.mask is not None and value.is_floating_point():
             # Masking the result alone would leave the NaN of a gap in the gradient.
             value = torch.where(self.hidden() & value.isnan(), 0.0, value)
-        return log_prob(self.law, value)
+        return (log_prob_of_state if self.free else log_prob)(self.law, value)
 
     def total(self, log_terms: Tensor) -> Tensor:
         """The sum of ``log_terms`` where they are not masked out."""
@@ -98,7 +99,7 @@ class PyroProgram:
         """Draws ``(N, ...)`` of the latent sites from the prior."""
 
         def once(_: Tensor) -> Values:
-            values = self._values(self._checked(self._trace({})))
+            values = self._values(self._checked(self._trace({}, frame.dtype)))
             return {n: v.to(frame.dtype) if v.is_floating_point() else v for n, v in values.items()}
 
         with forked_random(frame.device):
@@ -193,18 +194,18 @@ class PyroProgram:
             )
         return sites
 
-    def _trace(self, values: Values) -> dict[str, Site]:
-        with poutine.block(hide_types=["sample", "observe"]), _Recorder(values) as recorder:
+    def _trace(self, values: Values, dtype: torch.dtype = torch.float32) -> dict[str, Site]:
+        with poutine.block(hide_types=["sample", "observe"]), _Recorder(values, dtype) as recorder:
             self.model(*self.args, **self.kwargs)
         return recorder.sites
 
 
 class _Recorder(Messenger):
-    """Gives latent sites their ``values``, if they have any, and keeps every site."""
+    """Gives latent sites their ``values``, or draws in at least ``dtype``; keeps every site."""
 
-    def __init__(self, values: Values) -> None:
+    def __init__(self, values: Values, dtype: torch.dtype) -> None:
         super().__init__()
-        self.values, self.sites = values, dict[str, Site]()
+        self.values, self.dtype, self.sites = values, dtype, dict[str, Site]()
 
     def _pyro_sample(self, msg: Any) -> None:
         if msg["is_observed"] or site_is_subsample(msg):
@@ -216,6 +217,11 @@ class _Recorder(Messenger):
             )
         if msg["name"] in self.values:
             msg["value"] = self.values[msg["name"]]
+        elif msg["value"] is None and isinstance(msg["fn"], Distribution):
+            own = frame_of(msg["fn"])
+            frame = Frame(own.shape[1:], own.device, torch.promote_types(own.dtype, self.dtype))
+            if not is_deterministic(msg["fn"]):
+                msg["value"] = sample(resolve(msg["fn"], {}, frame), frame)[0]
 
     def _pyro_post_sample(self, msg: Any) -> None:
         name = msg["name"]

@@ -16,7 +16,7 @@ from ..core.population import Population
 from ..core.progress import progress_bar
 from ..core.tree import Tree, count, shapes_of, stack
 from ..core.weights import moments, normalise, score
-from ..laws.parts import Frame
+from ..laws.drawing import Frame
 from ..laws.switches import unvalidated
 from ..moves import Unadjusted
 from ..moves.walk import Target, in_chunks
@@ -152,6 +152,8 @@ class HomotopySampler(nn.Module):
             frame = self.path._frame(self.num_particles)
             with torch.no_grad():
                 bridge = PathBridge(self.path, frame, self.draw)
+            if self.draw is None:
+                self.annealer.move.check(bridge.fixed.domain)
             tally, records = ErrorTally(frame.zeros()), []
             for stage in self.annealer.stages(bridge, bridge.start):
                 tally.add(stage, self._corrected)

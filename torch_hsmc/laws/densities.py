@@ -2,86 +2,79 @@
 
 import copy
 import math
-from typing import Any
 
+import pyro.distributions as pyro
 import torch
-from pyro.distributions import Categorical, ZeroInflatedPoisson
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution, constraints
+from torch.nn.functional import logsigmoid
 
-from ..core.devices import full_precision
-from . import normal
+from ..core.devices import full_precision, wide_dtype
+from ..core.weights import log_sum
+from . import counts, edges, normal
+from .placement import place, unexpanded
+from .supports import WRAPPERS, Angle, contains, ends_of, interior_point, support_of
+from .validity import invalid
 
 _GAUSSIANS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
+_LOCATION_SCALE = (td.Normal, td.StudentT, td.Laplace, td.Cauchy, td.Gumbel, pyro.Logistic)
+_QUANTISED = (pyro.RelaxedBernoulliStraightThrough, pyro.RelaxedOneHotCategoricalStraightThrough)
+
+# Their densities are small differences of terms that grow with a shape or a count.
+_CANCELLING = (
+    *(td.Gamma, td.Beta, td.Dirichlet, td.StudentT, td.FisherSnedecor, td.VonMises, td.Wishart),
+    *(td.LKJCholesky, td.Weibull, td.Binomial, td.Poisson, td.NegativeBinomial, pyro.BetaBinomial),
+    *(pyro.MultivariateStudentT, pyro.ProjectedNormal, pyro.VonMises3D, pyro.SineBivariateVonMises),
+    *(pyro.LogNormalNegativeBinomial, td.ContinuousBernoulli),
+)
 
 
-def log_prob(distribution: Distribution, value: Tensor, observed: Tensor | None = None) -> Tensor:
+def log_prob(
+    distribution: Distribution,
+    value: Tensor,
+    observed: Tensor | None = None,
+    *,
+    carried_by: Distribution | None = None,
+) -> Tensor:
     """``distribution.log_prob(value)``, safe in value and gradient for any finite ``value``.
+
+    It is NaN where a parameter is invalid.
 
     Args:
         distribution: Any torch or Pyro distribution.
         value: ``(..., *event)``.
         observed: Broadcasts with ``value``, and is False at the components to integrate out. A
             partly observed event gives NaN unless :func:`has_marginals` holds.
+        carried_by: The law of which ``value`` is a reparameterised draw, if it is one.
     """
     if observed is None and normal.is_normal(distribution):
+        return _with_zero_scale(distribution, value)
+    with full_precision(value.device):
+        density = _log_prob(distribution, value, observed, False)
+    return edges.refuse_moving_bounds(distribution, density, carried_by)
+
+
+def log_prob_of_state(
+    distribution: Distribution, value: Tensor, *, carried_by: Distribution | None = None
+) -> Tensor:
+    """The log-density of the values that ``sample`` gives, which sums to 1 over them.
+
+    Unlike :func:`log_prob` it covers one turn of an angle, ignores masks, and counts the mass
+    that is rounded onto an inner bound.
+    """
+    if normal.is_normal(distribution):
         return normal.log_prob(distribution, value)
     with full_precision(value.device):
-        return _log_prob(distribution, value, observed)
+        density = _log_prob(distribution, value, None, True)
+    return edges.refuse_moving_bounds(distribution, density, carried_by)
 
 
 def has_marginals(distribution: Distribution) -> bool:
     """Whether single components of an event can be integrated out exactly."""
-    if isinstance(distribution, td.Independent):
+    if isinstance(distribution, WRAPPERS):
         return has_marginals(distribution.base_dist)
-    return isinstance(distribution, _GAUSSIANS) or distribution.event_shape.numel() == 1
-
-
-def hides_an_edge(distribution: Any) -> bool:
-    """Whether it is a bounded distribution shifted or scaled, which declares the whole line."""
-    if isinstance(distribution, td.Independent):
-        return hides_an_edge(distribution.base_dist)
-    return (
-        isinstance(distribution, td.TransformedDistribution)
-        and all(isinstance(step, td.AffineTransform) for step in distribution.transforms)
-        and support_of(distribution.base_dist) is not constraints.real
-    )
-
-
-def support_of(distribution: Distribution) -> Any:
-    """The constraint on single values, unwrapped; the real line if none is declared."""
-    try:
-        support: Any = distribution.support
-    except NotImplementedError:
-        return constraints.real
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return constraints.real if support is None else support
-
-
-def interior_point(distribution: Distribution, like: Tensor) -> Tensor:
-    """A constant in the support, which broadcasts with values, in the dtype of ``like``."""
-    support = support_of(distribution)
-    lower: Any = getattr(support, "lower_bound", None)
-    upper: Any = getattr(support, "upper_bound", None)
-    point: Any
-    if support is constraints.real or support is constraints.boolean:
-        point = 0
-    elif isinstance(distribution, td.Dirichlet):
-        point = 1 / distribution.event_shape[-1]
-    elif isinstance(distribution, td.OneHotCategorical | td.Multinomial):
-        first = torch.arange(distribution.event_shape[-1], device=like.device) == 0
-        point = first * getattr(distribution, "total_count", 1)
-    elif support.event_dim or (lower is None and upper is None):
-        point = distribution.sample()
-    elif support.is_discrete:
-        point = upper if lower is None else lower
-    elif lower is not None and upper is not None:
-        point = (lower + upper) / 2
-    else:
-        point = upper - 1 if lower is None else lower + 1
-    return point.detach().to(like.dtype) if isinstance(point, Tensor) else like.new_full((), point)
+    return isinstance(distribution, _GAUSSIANS) or math.prod(distribution.event_shape) == 1
 
 
 def masked_covariance(covariance: Tensor, observed: Tensor) -> Tensor:
@@ -90,119 +83,154 @@ def masked_covariance(covariance: Tensor, observed: Tensor) -> Tensor:
     return torch.where(observed.unsqueeze(-1) & observed.unsqueeze(-2), covariance, identity)
 
 
-def unexpanded(tensor: Tensor, event_dims: int) -> Tensor:
-    """``tensor`` with each batch dimension that is a mere broadcast cut back to size 1."""
-    for dim in range(tensor.dim() - event_dims):
-        if tensor.stride(dim) == 0:
-            tensor = tensor.narrow(dim, 0, 1)
-    return tensor
-
-
-def _log_prob(distribution: Distribution, value: Tensor, observed: Tensor | None) -> Tensor:
-    if isinstance(distribution, td.Independent):
-        terms = _log_prob(distribution.base_dist, value, observed)
-        dims = distribution.reinterpreted_batch_ndims
-        return terms.sum(tuple(range(-dims, 0))) if dims else terms
+def _log_prob(law: Distribution, value: Tensor, observed: Tensor | None, state: bool) -> Tensor:
+    dims = len(law.event_shape)
+    if isinstance(law, WRAPPERS):
+        terms = _log_prob(law.base_dist, value, observed, state)
+        if isinstance(law, pyro.MaskedDistribution) and not state:
+            mask = law._mask
+            return (
+                torch.where(mask, terms, 0.0)
+                if isinstance(mask, Tensor)
+                else (terms if mask else torch.zeros_like(terms))
+            )
+        spare = dims - len(law.base_dist.event_shape)
+        return _whole(terms.sum(tuple(range(-spare, 0))) if spare else terms, law)
     if observed is None:
-        return _supported_log_prob(distribution, value)
-    if isinstance(distribution, _GAUSSIANS):
-        return _gaussian_marginal(distribution, value, observed)
+        return _supported(law, value, state)
+    if isinstance(law, _GAUSSIANS):
+        return _gaussian_marginal(law, value, observed)
     # Masking the result alone would leave 0·NaN in the gradient.
-    filled = torch.where(observed, value, interior_point(distribution, value))
-    density = _supported_log_prob(distribution, filled)
-    dims = len(distribution.event_shape)
+    density = _supported(law, torch.where(observed, value, interior_point(law, value)), state)
     if not dims:
         return torch.where(observed, density, 0.0)
     flags = observed.flatten(-dims)
-    return torch.where(flags.all(-1), density, 0.0).masked_fill(
-        flags.any(-1) & ~flags.all(-1), math.nan
-    )
+    partly = flags.any(-1) & ~flags.all(-1)
+    return torch.where(flags.all(-1), density, 0.0).masked_fill(partly, math.nan)
 
 
-def _supported_log_prob(distribution: Distribution, value: Tensor) -> Tensor:
-    if normal.is_normal(distribution):
-        return normal.log_prob(distribution, value)
-    support, dims = support_of(distribution), len(distribution.event_shape)
-    if support is constraints.real:
-        if hides_an_edge(distribution):
-            return _transformed_log_prob(distribution, value)
-        return distribution.log_prob(value)
-    inside = support.check(value) | _all_last(value.isnan(), support.event_dim)
-    for bound in (getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)):
-        if isinstance(bound, Tensor) and not support.event_dim:
-            inside = inside | bound.isnan()  # A NaN parameter is a fault, not a zero weight.
-    inside = _all_last(inside, dims - support.event_dim)
-    within = inside.reshape(inside.shape + (1,) * dims)
-    value = torch.where(within, value, interior_point(distribution, value))
-    impossible = _has_zero_probability(distribution, value)
-    distribution = _with_positive_rate(distribution)
-    outside = ~inside if impossible is None else ~inside | impossible
-    return torch.where(outside, -math.inf, _own_log_prob(distribution, value))
-
-
-def _own_log_prob(distribution: Any, value: Tensor) -> Tensor:
-    """``log_prob``, written out for the two kinds whose own cannot be compiled or mapped."""
-    if type(distribution) is Categorical:
-        return td.Categorical.log_prob(distribution, value)
-    if type(distribution).log_prob is td.Multinomial.log_prob:
-        powers = torch.where(value == 0, 0.0, distribution.logits) * value
-        return (value.sum(-1) + 1).lgamma() + (powers - (value + 1).lgamma()).sum(-1)
-    return distribution.log_prob(value)
-
-
-def _transformed_log_prob(distribution: Any, value: Tensor) -> Tensor:
-    base = distribution.base_dist
-    origin, point = value.detach(), interior_point(base, value)
-    for transform in reversed(distribution.transforms):
-        origin = transform.inv(origin)
-    for transform in distribution.transforms:
-        point = transform(point)
-    outside = _log_prob(base, origin, None).isneginf()
-    beyond = outside.reshape(outside.shape + (1,) * len(base.event_shape))
-    density = distribution.log_prob(torch.where(beyond, point.detach(), value))
-    return torch.where(outside, -math.inf, density)
-
-
-def _has_zero_probability(distribution: Any, value: Tensor) -> Tensor | None:
-    """torch clamps ``probs``, and so scores an impossible value near −16 instead of −inf."""
-    if isinstance(distribution, td.Poisson | ZeroInflatedPoisson):
-        return (distribution.rate == 0) & (value > 0)
-    if isinstance(distribution, td.OneHotCategorical):
-        return _has_zero_probability(distribution._categorical, value.argmax(-1))
-    if not isinstance(distribution, td.Categorical | td.Bernoulli | td.Binomial):
-        return None
-    probs = distribution._param
-    if probs is not distribution.__dict__.get("probs"):
-        return None
-    if isinstance(distribution, td.Categorical):
-        index, probs = torch.broadcast_tensors(value.long().unsqueeze(-1), probs)
-        return probs.gather(-1, index[..., :1]).squeeze(-1) == 0
-    trials = distribution.total_count if isinstance(distribution, td.Binomial) else 1
-    return ((probs == 0) & (value > 0)) | ((probs == 1) & (value < trials))
-
-
-def _with_positive_rate(distribution: Any) -> Distribution:
-    """At a rate of exactly 0, as when an epidemic has died out, the gradient would be 0 / 0."""
-    if not isinstance(distribution, td.Poisson | ZeroInflatedPoisson):
-        return distribution
-    twin = copy.copy(distribution)
-    if isinstance(twin, td.Poisson):
-        twin.rate = twin.rate + torch.finfo(twin.rate.dtype).tiny
+def _supported(law: Distribution, value: Tensor, state: bool) -> Tensor:
+    """The density of one family or mixture, at any value."""
+    if normal.is_normal(law):
+        return normal.log_prob(law, value) if state else _with_zero_scale(law, value)
+    if isinstance(law, td.MixtureSameFamily | pyro.MaskedMixture | pyro.ZeroInflatedDistribution):
+        return _mixture(law, value, state)
+    if isinstance(law, _QUANTISED):
+        raise ValueError(
+            f"A {type(law).__name__} draws 0 or 1, and has the density of values between them. "
+            "Use a Bernoulli or a OneHotCategorical."
+        )
+    support, dims, outside = support_of(law), len(law.event_shape), None
+    if support is not constraints.real and (state or not isinstance(support, Angle)):
+        inside = contains(support, value) | _all_last(value.isnan(), support.event_dim)
+        for bound in ends_of(support):
+            if isinstance(bound, Tensor) and not support.event_dim:
+                inside = inside | bound.isnan()  # A NaN parameter is a fault, not a zero weight.
+        outside = ~_all_last(inside, dims - support.event_dim)
+        beyond = outside.reshape(outside.shape + (1,) * dims)
+        value = torch.where(beyond, interior_point(law, value), value)
+        if isinstance(law, td.Multinomial | pyro.DirichletMultinomial) and state:
+            outside = outside | (value.sum(-1) != law.total_count)
+    if isinstance(law, _LOCATION_SCALE) and not state:
+        density = _with_zero_scale(law, value)
     else:
-        twin.base_dist = _with_positive_rate(twin.base_dist)
-    return twin
+        density = _stable(law, value)
+    atom, faulty = edges.log_atom(law, value) if state else None, invalid(law)
+    density = density if atom is None else density + atom
+    density = density if faulty is None else torch.where(faulty, math.nan, density)
+    return _whole(density if outside is None else torch.where(outside, -math.inf, density), law)
 
 
-def _gaussian_marginal(distribution: Any, value: Tensor, observed: Tensor) -> Tensor:
-    root = unexpanded(distribution.scale_tril, 2)
-    root = torch.linalg.cholesky_ex(masked_covariance(root @ root.mT, observed)).L
-    residual = torch.where(observed, value - distribution.loc, 0.0)
+def _stable(law: Distribution, value: Tensor) -> Tensor:
+    """The density at a value of the support, with every digit that the result's dtype holds."""
+    if normal.is_normal(law):
+        return normal.log_prob(law, value)
+    formula = _kumaraswamy if isinstance(law, td.Kumaraswamy) else counts.formula_for(law)
+    if formula is None and not _cancels(law):
+        return law.log_prob(value)
+    dtype, wide = _result_dtype(law, value), wide_dtype(value.device)
+    if formula is not None:
+        return formula(law, value).to(dtype)
+    value = value.to(wide)
+    if isinstance(law, td.Dirichlet):  # Σα times the rounding of its sum is not small.
+        value = value / value.sum(-1, keepdim=True)
+    return place(law, value.device, wide).log_prob(value).to(dtype)
+
+
+def _cancels(law: Distribution) -> bool:
+    base = getattr(law, "base_dist", None)
+    learned = any(isinstance(step, torch.nn.Module) for step in getattr(law, "transforms", ()))
+    return isinstance(law, _CANCELLING) or (base is not None and not learned and _cancels(base))
+
+
+def _result_dtype(law: Distribution, value: Tensor) -> torch.dtype:
+    if value.is_floating_point():
+        return value.dtype
+    return getattr(law, "_param", torch.empty(0)).dtype
+
+
+def _kumaraswamy(law: td.Kumaraswamy, value: Tensor) -> Tensor:
+    """torch goes through 1 − (1 − xᵃ)ᵇ, which rounds to an end of its base."""
+    a, b = law.concentration1, law.concentration0
+    rest = -torch.xlogy(a, value).expm1()
+    return (a * b).log() + torch.xlogy(a - 1, value) + torch.xlogy(b - 1, rest)
+
+
+def _with_zero_scale(law: Distribution, value: Tensor) -> Tensor:
+    """A particle whose noise has shrunk to nothing rules out every value but its own."""
+    loc, scale = law.loc, law.scale  # type: ignore[attr-defined]
+    if unexpanded(scale, 0).numel() == 1:
+        return _stable(law, value)
+    twin, certain = copy.copy(law), scale == 0
+    twin.scale = scale + (certain & (value != loc))  # type: ignore[attr-defined]
+    return _stable(twin, value).masked_fill(certain & (value != loc), -math.inf)
+
+
+def _mixture(law: Distribution, value: Tensor, state: bool) -> Tensor:
+    """Each component is scored on its own support."""
+    dims = len(law.event_shape)
+    if isinstance(law, pyro.MaskedMixture):
+        first, second = (_log_prob(c, value, None, state) for c in (law.component0, law.component1))
+        return torch.where(law.mask, second, first)
+    if isinstance(law, td.MixtureSameFamily):
+        each = _log_prob(law.component_distribution, value.unsqueeze(-1 - dims), None, state)
+        choice = law.mixture_distribution
+        shares = _log_prob(choice, _labels(each, len(choice.batch_shape)), None, state)
+        return log_sum(each + shares.movedim(0, -1), -1)
+    rest = _log_prob(law.base_dist, value, None, state)  # type: ignore[attr-defined]
+    if "gate" in law.__dict__:
+        gate = law.gate  # type: ignore[attr-defined]
+        shut, passed = counts.log_or_minus_inf(gate), counts.log_or_minus_inf(1 - gate)
+    else:
+        shut, passed = logsigmoid(law.gate_logits), logsigmoid(-law.gate_logits)  # type: ignore[attr-defined]
+    if not support_of(law).is_discrete:  # An atom outweighs any density.
+        rest = rest.masked_fill(value == 0, -math.inf)
+    terms = torch.broadcast_tensors(torch.where(value == 0, shut, -math.inf), passed + rest)
+    return log_sum(torch.stack(terms))
+
+
+def _labels(each: Tensor, batch_dims: int) -> Tensor:
+    return torch.arange(each.shape[-1], device=each.device).reshape(-1, *(1,) * batch_dims)
+
+
+def _gaussian_marginal(law: Distribution, value: Tensor, observed: Tensor) -> Tensor:
+    root = unexpanded(law.scale_tril, 2)  # type: ignore[attr-defined]
+    root, failed = torch.linalg.cholesky_ex(masked_covariance(root @ root.mT, observed))
+    residual = torch.where(observed, value - law.mean, 0.0)
     centred = td.MultivariateNormal(
         residual.new_zeros(residual.shape[-1]), scale_tril=root, validate_args=False
     )
     # Each missing component stands in as a standard normal at 0; take its constant out again.
     missing = (~observed).sum(-1).to(residual.dtype)
-    return centred.log_prob(residual) + missing * (math.log(2 * math.pi) / 2)
+    density = centred.log_prob(residual) + missing * (math.log(2 * math.pi) / 2)
+    return torch.where(failed != 0, math.nan, density)
+
+
+def _whole(density: Tensor, law: Distribution) -> Tensor:
+    """``density`` with every batch dimension of ``law``, which a sum over them must count."""
+    if density.shape == law.batch_shape:
+        return density
+    return density.expand(torch.broadcast_shapes(density.shape, law.batch_shape))
 
 
 def _all_last(flags: Tensor, dims: int) -> Tensor:

@@ -63,8 +63,12 @@ def log_prob(normal: Any, value: Tensor) -> Tensor:
 
 
 def rsample(normal: Any, shape: tuple[int, ...]) -> Tensor:
-    """A reparameterised draw of ``shape``, to which the parameters broadcast."""
-    return torch.addcmul(normal.loc, normal.scale, noise(shape, normal.loc))
+    """A reparameterised draw of ``shape``, to which the parameters broadcast.
+
+    A negative scale gives NaN.
+    """
+    scale = normal.scale.masked_fill(normal.scale < 0, math.nan)
+    return torch.addcmul(normal.loc, scale, noise(shape, normal.loc))
 
 
 def noise(shape: tuple[int, ...], like: Tensor) -> Tensor:

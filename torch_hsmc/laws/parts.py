@@ -4,41 +4,34 @@ A law is a distribution, or a dict of parts for a dict state. A part is a distri
 ``Delta`` for deterministic memory, or a function from the parts before it to either of these.
 """
 
+import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
+import pyro.distributions as pyro
 import torch
-from pyro.distributions import Delta
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution
 
-from ..core.devices import full_precision, widest
+from ..core.devices import widest
 from ..core.tree import Tree
 from ..core.weights import score
-from . import normal
-from .densities import log_prob
+from .densities import log_prob_of_state
+from .drawing import Frame, sample
+from .edges import log_atom
 from .placement import place, tensors_of
+from .supports import unwrapped
 
 Law: TypeAlias = Distribution | Mapping[str, Distribution | Callable[[dict[str, Tensor]], Any]]
 
 WHOLE = ""
 """The name of the only part of a state that is a plain tensor."""
 
-
-class Frame(NamedTuple):
-    """What all particles of a run share: ``shape`` is ``(N, *batch)``."""
-
-    shape: tuple[int, ...]
-    device: torch.device
-    dtype: torch.dtype
-
-    def zeros(self) -> Tensor:
-        """Zeros ``(N, *batch)``."""
-        return torch.zeros(self.shape, device=self.device, dtype=self.dtype)
-
-    def resized(self, num_particles: int) -> "Frame":
-        """The same frame for another number of particles."""
-        return Frame((num_particles, *self.shape[1:]), self.device, self.dtype)
+_UNBATCHED = (
+    *(pyro.GaussianScaleMixture, pyro.MixtureOfDiagNormals, pyro.GroupedNormalNormal),
+    *(pyro.MixtureOfDiagNormalsSharedCovariance, pyro.OneOneMatching, pyro.OneTwoMatching),
+    pyro.SpanningTree,
+)
 
 
 def parts_of(whole: Any) -> Mapping[str, Any]:
@@ -61,7 +54,26 @@ def resolve(part: Any, earlier: Mapping[str, Tensor], frame: Frame) -> Distribut
             f"{type(part).__name__}. For a deterministic value, return "
             "pyro.distributions.Delta(value, event_dim=...)."
         )
+    if isinstance(part, _UNBATCHED):
+        part = _batched(part)
     return place(part, frame.device, frame.dtype)
+
+
+def _batched(law: Distribution) -> Distribution:
+    """The same law, for one of Pyro's that does not take a cloud of particles."""
+    if isinstance(law, pyro.GaussianScaleMixture):
+        loc, scale = law.coord_scale.new_zeros(()), law.component_scale[:, None] * law.coord_scale
+    elif isinstance(law, pyro.MixtureOfDiagNormalsSharedCovariance):
+        loc, scale = law.locs, law.coord_scale.unsqueeze(-2)
+    elif isinstance(law, pyro.MixtureOfDiagNormals):
+        loc, scale = law.locs, law.coord_scale
+    else:
+        raise ValueError(
+            f"A {type(law).__name__} does not take a batch of particles. Build the law of simpler "
+            "parts, or score it in a TemperedPath's log_likelihood."
+        )
+    components = pyro.Normal(loc, scale, validate_args=False).to_event(1)
+    return pyro.MixtureSameFamily(law.categorical, components, validate_args=False)
 
 
 def resolve_all(law: Law, state: Tree, frame: Frame) -> dict[str, Distribution]:
@@ -71,48 +83,38 @@ def resolve_all(law: Law, state: Tree, frame: Frame) -> dict[str, Distribution]:
 
 def is_deterministic(distribution: Distribution) -> bool:
     """Whether a part is memory: a point mass, which has no density."""
-    if isinstance(distribution, Independent):
-        return is_deterministic(distribution.base_dist)
-    return isinstance(distribution, Delta)
-
-
-def sample(distribution: Distribution, frame: Frame) -> Tensor:
-    """One draw a particle, ``(N, *batch, *event)``, reparameterised where that is possible."""
-    base = distribution.base_dist if isinstance(distribution, Independent) else distribution
-    if normal.is_normal(base) and distribution.has_rsample:
-        value = normal.rsample(base, (*frame.shape, *distribution.event_shape))
-        if value.shape[: len(frame.shape)] == frame.shape:
-            return value
-    own = tuple(distribution.batch_shape)
-    leading = len(frame.shape) - len(own)
-    if leading < 0 or own != frame.shape[leading:]:
-        distribution, leading = distribution.expand(torch.Size(frame.shape)), 0
-    sampler = distribution.rsample if distribution.has_rsample else distribution.sample
-    with full_precision(frame.device):
-        return sampler(torch.Size(frame.shape[:leading]))
+    return isinstance(unwrapped(distribution), pyro.Delta)
 
 
 def draw(law: Law, frame: Frame) -> tuple[Tree, Tensor | None]:
-    """Draw a state from ``law``, with the score term of the parts that have no ``rsample``.
-
-    The score term ``(N, *batch)`` is zero with the gradient of those parts' log-density. Added to
-    the log-weights, it carries the gradient that the draw cannot. It is ``None`` if not needed.
-    """
+    """Draw a state from ``law``, with the sum of its parts' :func:`draw_part` terms."""
     state: dict[str, Tensor] = {}
-    term = None
+    total = None
     for name, part in parts_of(law).items():
-        distribution = resolve(part, state, frame)
-        state[name] = sample(distribution, frame)
-        if not distribution.has_rsample and torch.is_grad_enabled():
-            term = plus(term, score(log_prob(distribution, state[name])))
-    return whole_of(state), term
+        state[name], term = draw_part(resolve(part, state, frame), frame)
+        total = plus(total, term)
+    return whole_of(state), total
 
 
-def complete(law: Law, state: Tree, frame: Frame) -> tuple[Tree, Tensor]:
+def draw_part(distribution: Distribution, frame: Frame) -> tuple[Tensor, Tensor | None]:
+    """A draw, and a term ``(N, *batch)`` to add to the log-weights, or ``None`` if none is needed.
+
+    The term is zero, with the gradient of the log-density of a draw that has no ``rsample``. It is
+    NaN where a discrete law had an invalid parameter.
+    """
+    value, faulty = sample(distribution, frame)
+    term = None if faulty is None else frame.zeros().masked_fill(faulty, math.nan)
+    if not distribution.has_rsample and torch.is_grad_enabled():
+        term = plus(term, score(log_prob_of_state(distribution, value)))
+    return value, term
+
+
+def complete(law: Law, state: Tree, frame: Frame, *, drawn: bool = False) -> tuple[Tree, Tensor]:
     """Score the random parts of ``state`` under ``law``, and compute its memory afresh.
 
     ``state`` may leave the memory out. It may have leading dimensions that broadcast against the
     law's: ``(M, 1, *batch, *event)`` against N parents gives a log-density ``(M, N, *batch)``.
+    ``drawn`` says that ``state`` is the law's own draw, with whatever gradient that has.
     """
     given = parts_of(state)
     full: dict[str, Tensor] = {}
@@ -121,16 +123,26 @@ def complete(law: Law, state: Tree, frame: Frame) -> tuple[Tree, Tensor]:
         distribution = resolve(part, full, frame)
         if is_deterministic(distribution):
             shape = torch.broadcast_shapes(frame.shape, distribution.batch_shape)
-            full[name] = sample(distribution, frame._replace(shape=tuple(shape)))
+            full[name] = sample(distribution, frame._replace(shape=tuple(shape)))[0]
         else:
             full[name] = given[name]
-            total = plus(total, log_prob(distribution, given[name]))
+            carrier = distribution if drawn and distribution.has_rsample else None
+            total = plus(total, log_prob_of_state(distribution, given[name], carried_by=carrier))
     return whole_of(full), frame.zeros() if total is None else total
 
 
 def log_density(law: Law, state: Tree, frame: Frame) -> Tensor:
     """The log-density of the random parts of ``state``; see :func:`complete`."""
     return complete(law, state, frame)[1]
+
+
+def log_atoms(law: Law, state: Tree, frame: Frame) -> Tensor | None:
+    """What :func:`log_density` adds to the families' own formulas for mass on an inner bound."""
+    total = None
+    for name, part in resolve_all(law, state, frame).items():
+        terms = log_atom(unwrapped(part), parts_of(state)[name])
+        total = plus(total, None if terms is None else terms.reshape(*frame.shape, -1).sum(-1))
+    return total
 
 
 def plus(first: Tensor | None, second: Tensor | None) -> Any:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 from torch.distributions.transforms import _InverseTransform
+from torch.distributions.utils import lazy_property
 
 from .normal import is_normal
 
@@ -19,6 +20,14 @@ def tensors_of(distribution: Any) -> Iterator[Tensor]:
             yield field
         elif isinstance(field, Distribution):
             yield from tensors_of(field)
+
+
+def unexpanded(tensor: Tensor, event_dims: int) -> Tensor:
+    """``tensor`` with each batch dimension that is a mere broadcast cut back to size 1."""
+    for dim in range(tensor.dim() - event_dims):
+        if tensor.stride(dim) == 0 and tensor.shape[dim] > 1:
+            tensor = tensor.narrow(dim, 0, 1)
+    return tensor
 
 
 def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
@@ -56,6 +65,9 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
     twin = copy.copy(value)
     for name, field in moved.items():
         setattr(twin, name, field)
+        # What a sampler has cached, such as a von Mises's float64 constants, is made anew.
+        if name[0] == "_" and isinstance(getattr(type(value), name, None), lazy_property):
+            delattr(twin, name)
     return twin
 
 

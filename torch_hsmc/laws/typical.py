@@ -4,18 +4,20 @@ import math
 from typing import Any
 
 import torch
+from pyro.distributions import SineSkewed
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution
 
 from ..core.tree import Tree
-from .densities import interior_point, support_of
-from .parts import Frame, Law, is_deterministic, parts_of, resolve, sample, whole_of
+from .drawing import Frame, sample
+from .parts import Law, is_deterministic, parts_of, resolve, whole_of
+from .supports import WRAPPERS, Angle, interior_point, nearest_turn, support_of
 
 
 def centre(distribution: Any, like: Tensor) -> Tensor:
     """The mean where it exists, else a central point of the support."""
-    if isinstance(distribution, td.Independent):
+    if isinstance(distribution, (*WRAPPERS, SineSkewed)):
         return centre(distribution.base_dist, like)
     if isinstance(distribution, td.StudentT | td.Cauchy):
         return distribution.loc
@@ -36,21 +38,19 @@ def centre(distribution: Any, like: Tensor) -> Tensor:
 def centre_near(distribution: Any, value: Tensor) -> Tensor:
     """:func:`centre`; for an angle, the turn of it that is nearest to ``value``."""
     middle = centre(distribution, value)
-    while isinstance(distribution, td.Independent):
-        distribution = distribution.base_dist
-    if not isinstance(distribution, td.VonMises):
-        return middle
-    return middle + math.tau * ((value - middle) / math.tau).round().detach()
+    support = support_of(distribution)
+    return nearest_turn(middle, support, value) if isinstance(support, Angle) else middle
 
 
 def spread(distribution: Any, like: Tensor) -> Tensor:
     """Each component's standard deviation where it exists, else a scale, else 1."""
-    if isinstance(distribution, td.Independent):
+    if isinstance(distribution, (*WRAPPERS, SineSkewed)):
         return spread(distribution.base_dist, like)
     if isinstance(distribution, td.Normal | td.StudentT | td.Cauchy | td.HalfCauchy):
         return distribution.scale
     if isinstance(distribution, td.VonMises):
-        return distribution.concentration.rsqrt()  # Its own variance is the circular one.
+        # Its own variance is the circular one. No angle is more spread than a uniform one.
+        return distribution.concentration.rsqrt().clamp(max=math.pi / math.sqrt(3))
     if _has(distribution, "variance"):
         return distribution.variance.nan_to_num(1.0, 1.0).sqrt()
     if isinstance(distribution, td.TransformedDistribution):
@@ -68,7 +68,7 @@ def central_state(law: Law, frame: Frame) -> tuple[Tree, dict[str, Distribution]
     for name, part in parts_of(law).items():
         distribution = distributions[name] = resolve(part, state, frame)
         if is_deterministic(distribution):
-            state[name] = sample(distribution, frame)
+            state[name] = sample(distribution, frame)[0]
             continue
         value = centre(distribution, like)
         if support_of(distribution).is_discrete and value.is_floating_point():
@@ -78,6 +78,8 @@ def central_state(law: Law, frame: Frame) -> tuple[Tree, dict[str, Distribution]
 
 
 def _has(distribution: Distribution, moment: str) -> bool:
+    if isinstance(distribution, td.MixtureSameFamily):
+        return _has(distribution.component_distribution, moment)
     return getattr(type(distribution), moment) is not getattr(Distribution, moment)
 
 

@@ -9,17 +9,18 @@ from pyro.nn import PyroSample
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core import arguments
+from ..core import arguments, faults
 from ..core.devices import Anchored, placement
 from ..core.memory import require_memory
-from ..core.tree import Tree, tree_map
+from ..core.tree import Tree, align, leaves, tree_map
 from ..data.context import Context
 from ..data.layout import Layout, confirm, discover
 from ..data.panel import read_inputs
 from ..data.series import probe
 from ..data.tables import Covariate, as_covariates
 from ..engines.loop import collect
-from ..laws.parts import Frame, Law, draw
+from ..laws.drawing import Frame
+from ..laws.parts import Law, draw
 from ..laws.switches import unvalidated
 
 
@@ -86,7 +87,8 @@ class StateSpaceModel(Anchored):
             each = layout.state_size + layout.observation.event_shape.numel()
             require_memory(what, steps * math.prod(layout.batch) * each, device, dtype)
             inputs = tree_map(lambda covariate: covariate.spread(frame.shape[1:]), found)
-            states, observations = roll_out(self, frame, None, range(steps), inputs)
+            states, observations = roll_out(self, frame, None, range(steps), inputs, True)
+        faults.report_rounding(faults.largest(layout.counts(states)))
         return tree_map(lambda leaf: leaf[0], states), observations[0]
 
 
@@ -115,7 +117,7 @@ def require_model(model: Any) -> StateSpaceModel:
 
 
 def roll_out(
-    model: StateSpaceModel, frame: Frame, state: Tree, times: range, inputs: Tree
+    model: StateSpaceModel, frame: Frame, state: Tree, times: range, inputs: Tree, validate: bool
 ) -> tuple[Tree, Tensor]:
     """Continue ``state`` over ``times``: states and observations ``(N, *batch, T, *event)``.
 
@@ -125,11 +127,28 @@ def roll_out(
     def advance(previous: Tree, row: Tree) -> tuple[Tree, Tree]:
         ctx = Context(row["t"], row["inputs"])
         law = model.initial(ctx) if previous is None else model.transition(previous, ctx)
-        x, _ = draw(law, frame)
-        y, _ = draw(model.observation(x, ctx), frame)
+        x, moving = draw(law, frame)
+        y, observing = draw(model.observation(x, ctx), frame)
+        seen = [_nan_witness(*pair, frame) for pair in ((x, moving), (y, observing))]
         x = model.update(x, y.to(frame.dtype), ctx)
-        return x, {"x": x, "y": y}
+        return x, {"x": x, "y": y, "witnesses": torch.stack(seen)}
 
     rows = {"t": torch.arange(times.start, times.stop, device=frame.device), "inputs": inputs}
-    paths = tree_map(lambda leaf: leaf.movedim(0, len(frame.shape)), collect(advance, state, rows))
-    return paths["x"], paths["y"]
+    paths = collect(advance, state, rows)
+    if validate and frame.device.type != "meta":
+        moving, observing = paths["witnesses"].unbind(1)
+        first = align(rows["t"] == 0, moving)
+        witnesses = {
+            "the state drawn from model.initial": moving.masked_fill(~first, 0.0),
+            "the state drawn from model.transition": moving,
+            "the draw from model.observation": observing,
+        }
+        faults.report(witnesses, torch.zeros_like(moving), times.start)
+    x, y = (tree_map(lambda leaf: leaf.movedim(0, len(frame.shape)), paths[k]) for k in "xy")
+    return x, y
+
+
+def _nan_witness(drawn: Tree, term: Tensor | None, frame: Frame) -> Tensor:
+    """NaN in each series ``(*batch)`` whose law was invalid. A heavy tail may overflow."""
+    found = (leaf.isnan().reshape(*frame.shape, -1).any(-1) for leaf in leaves({0: drawn, 1: term}))
+    return frame.zeros()[0].masked_fill(torch.stack(list(found)).any((0, 1)), math.nan)

@@ -1,13 +1,16 @@
 """The interface of moves."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from ..core import arguments
 from ..core.tree import Tree, shapes_of, tree_map
 from ..core.weights import temper
+from ..laws.coordinates import is_continuous
 from .walk import Walk
 
 
@@ -17,6 +20,9 @@ class Move(nn.Module):
     def __init__(self, steps: int) -> None:
         super().__init__()
         self.steps = arguments.count("steps", steps)
+
+    def check(self, domain: dict[str, Distribution]) -> None:
+        """Refuse, before a run, a state that this move could never change."""
 
     def forward(self, walk: Walk, easy: bool = False) -> None:
         """Move the particles of ``walk``. ``easy``: the last cloud was close to Gaussian."""
@@ -30,7 +36,22 @@ class Move(nn.Module):
         return f"steps={self.steps}"
 
 
-class Tuned(Move):
+class Continuous(Move):
+    """A move of the continuous parts. A step at which none is random, as a known start, is left."""
+
+    def check(self, domain: dict[str, Distribution]) -> None:
+        if not any(map(is_continuous, domain.values())):
+            raise ValueError(
+                f"moves.{type(self).__name__} needs a continuous state. Use moves.Discrete(), or a "
+                "kernel of your own."
+            )
+
+    def forward(self, walk: Walk, easy: bool = False) -> None:
+        if walk.coordinates.size:
+            super().forward(walk, easy)
+
+
+class Tuned(Continuous):
     """A move in unconstrained space, with a step size that is fixed or follows the cloud."""
 
     def __init__(self, steps: int, step_size: float | None) -> None:
@@ -52,21 +73,16 @@ class Tuned(Move):
             walk.tuning[kind] = (walk.tuning[kind] + 1.5 * excess).clamp(-12, most)
 
 
-def require_continuous(move: Move, walk: Walk) -> None:
-    """Refuse a state that has nothing for ``move`` to move."""
-    if not walk.coordinates.size:
-        raise ValueError(
-            f"moves.{type(move).__name__} needs a continuous state. Use moves.Discrete(), or a "
-            "kernel of your own."
-        )
-
-
 class Cycle(Move):
     """Several moves in turn."""
 
     def __init__(self, moves: list[Move]) -> None:
         super().__init__(1)
-        self.moves = nn.ModuleList(moves)
+        self.moves: Any = nn.ModuleList(moves)
+
+    def check(self, domain: dict[str, Distribution]) -> None:
+        for move in self.moves:
+            move.check(domain)
 
     def forward(self, walk: Walk, easy: bool = False) -> None:
         for move in self.moves:

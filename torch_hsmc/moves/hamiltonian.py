@@ -9,7 +9,7 @@ from ..core import arguments
 from ..core.tree import Tree, select
 from ..laws.parts import plus
 from ..schedules import interpolate
-from .base import Move, Tuned, require_continuous
+from .base import Continuous, Tuned
 from .metric import Metric
 from .walk import Walk
 
@@ -32,7 +32,6 @@ class HMC(Tuned):
         self.leapfrogs = None if leapfrogs is None else arguments.count("leapfrogs", leapfrogs)
 
     def _step(self, walk: Walk) -> None:
-        require_continuous(self, walk)
         size = walk.coordinates.size
         leapfrogs = self.leapfrogs or round(1 + 1.5 * size**0.25)
         usual = 1.2 / size ** (1 / 6 if leapfrogs == 1 else 1 / 4)
@@ -55,7 +54,7 @@ class MALA(HMC):
         super().__init__(steps, 1, step_size)
 
 
-class Unadjusted(Move):
+class Unadjusted(Continuous):
     """Langevin or Hamiltonian steps that are always taken, and corrected in the weights.
 
     The backward kernel is the same step, so a particle gains the weight that a Metropolis step
@@ -77,7 +76,6 @@ class Unadjusted(Move):
         self.log_step_sizes = nn.Parameter(torch.full((8,), log_size))
 
     def _step(self, walk: Walk) -> None:
-        require_continuous(self, walk)
         positions = walk.progress * (len(self.log_step_sizes) - 1)
         sizes = interpolate(self.log_step_sizes, positions).exp().to(walk.log_weights.dtype)
         point, force, log_reverse = trajectory(
@@ -87,18 +85,20 @@ class Unadjusted(Move):
         # No particle would come back from outside the support, so none may step out.
         inside = log_ratio.isfinite()
         walk.log_correction = plus(walk.log_correction, torch.where(inside, log_ratio, 0.0))
-        walk.jump(select(inside, point, walk.point), select(inside, force, walk.force()))
+        walk.jump(
+            select(inside, point, walk.point), select(inside, force, walk.force(Metric(None)))
+        )
 
 
 def trajectory(
     walk: Walk, metric: Metric, sizes: Tensor | float, leapfrogs: int
 ) -> tuple[dict[str, Tree], Tensor, Tensor]:
     """Leapfrog from a fresh momentum: the end point, its force, and the loss of kinetic energy."""
-    free, force = walk.point["free"], walk.force()
+    free, force = walk.point["free"], walk.force(metric)
     start = torch.randn_like(free)
     momentum = start + sizes / 2 * metric.pull(force)
     for index in range(leapfrogs):
         free = free + sizes * metric.colour(momentum)
-        point, force = walk.with_force(free)
+        point, force = walk.with_force(free, metric)
         momentum = momentum + (sizes / 2 if index == leapfrogs - 1 else sizes) * metric.pull(force)
     return point, force, (start.square() - momentum.square()).sum(-1) / 2

@@ -39,7 +39,9 @@ class Metric:
         return self._each(lambda cloud, part: cloud.mean + cloud.colour(part), white) + self.offsets
 
     def force(self, points: Tensor) -> Tensor:
-        """The gradient of the Gaussian's log-density."""
+        """The gradient of the Gaussian's log-density; zero if nothing was fitted."""
+        if self.clouds is None:
+            return torch.zeros_like(points)
 
         def back(cloud: Cloud, white: Tensor) -> Tensor:
             columns = white.movedim(0, -1)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..laws.densities import support_of
+from ..laws.coordinates import is_continuous
 from ..laws.parts import parts_of, whole_of
-from .base import Move, Tuned, require_continuous
+from ..laws.supports import support_of
+from .base import Continuous, Move, Tuned
 from .walk import Walk, per_series
 
 _WIDE_SHARE, _WIDE_SCALE = 0.1, 2.0
@@ -27,14 +28,13 @@ class RandomWalk(Tuned):
         super().__init__(steps, step_size)
 
     def _step(self, walk: Walk) -> None:
-        require_continuous(self, walk)
         free, metric = walk.point["free"], walk.metric(self.step_size is None)
         sizes = self._sizes(walk, "walk", 2.38 / math.sqrt(free.shape[-1]))
         rate = walk.consider(walk.at(free + sizes * metric.colour(torch.randn_like(free))), 0.0)
         self._tune(walk, "walk", rate - 0.35, most=1.0)
 
 
-class Independent(Move):
+class Independent(Continuous):
     """Fresh draws from the Gaussian fitted to the cloud, of which a tenth are twice as wide.
 
     Where the target is close to Gaussian, one evaluation gives a nearly independent particle.
@@ -44,12 +44,14 @@ class Independent(Move):
         super().__init__(steps)
 
     def _step(self, walk: Walk) -> None:
-        require_continuous(self, walk)
         free, metric = walk.point["free"], walk.metric()
         wide = torch.rand_like(free[..., :1]) < _WIDE_SHARE
         white = torch.randn_like(free) * torch.where(wide, _WIDE_SCALE, 1.0)
         log_reverse = _log_mixture(metric.whiten(free)) - _log_mixture(white)
-        walk.tuning["fit"] = walk.consider(walk.at(metric.unwhiten(white)), log_reverse)
+        drawn = metric.unwhiten(white)
+        if walk.coordinates.angles:  # On any other turn, the way back has another density.
+            log_reverse = log_reverse.masked_fill((walk.wrapped(drawn) != drawn).any(-1), -math.inf)
+        walk.tuning["fit"] = walk.consider(walk.at(drawn), log_reverse)
 
 
 def _log_mixture(white: Tensor) -> Tensor:
@@ -67,17 +69,21 @@ class Discrete(Move):
     def __init__(self, steps: int = 8) -> None:
         super().__init__(steps)
 
+    def check(self, domain: dict[str, Distribution]) -> None:
+        if all(map(is_continuous, domain.values())):
+            raise ValueError("moves.Discrete needs a discrete state. Use moves.RandomWalk().")
+
     def _step(self, walk: Walk) -> None:
         parts = discrete_parts(walk)
         if not parts:
-            raise ValueError("moves.Discrete needs a discrete state. Use moves.RandomWalk().")
+            return
         size = sum(part.event_shape.numel() for part in parts.values())
         # Never every component at once: two-valued ones would then only alternate.
         rate = (walk.tuning["discrete"].exp() / size).clamp(max=0.5)
         state = dict(parts_of(walk.point["state"]))
         for name, part in parts.items():
             state[name] = _jump(state[name], part, rate, walk)
-        accepted = walk.consider(walk.at_state(whole_of(state)), 0.0)
+        accepted = walk.consider(walk.with_discrete(whole_of(state)), 0.0)
         walk.tuning["discrete"] = (walk.tuning["discrete"] + accepted - 0.6).clamp(
             0, math.log(size)
         )
@@ -105,6 +111,8 @@ def _jump(value: Tensor, part: Distribution, rate: Tensor, walk: Walk) -> Tensor
     else:
         reach = 1 + (normal.abs() * walk.spread(value)).floor()
         moved = value + (normal.sign() * reach).to(value.dtype)
+        if isinstance(lower, float) and lower == -math.inf:
+            lower = None
         if lower is not None and upper is not None:
             moved = (lower + (moved - lower) % (upper - lower + 1)).to(value.dtype)
         elif lower is not None:

@@ -38,8 +38,8 @@ class Perturbation(nn.Module):
 
     def forward(self, coordinates: Coordinates, state: Tree, log_weights: Tensor) -> Tree:
         """``state``, perturbed."""
-        moved = self._perturb(coordinates.to_vector(state), log_weights)
-        return coordinates.from_vector(moved, state)[0]
+        moved = self._perturb(coordinates.of_cloud(state, log_weights), log_weights)
+        return coordinates.from_vector(coordinates.wrapped(moved), state)[0]
 
     def _perturb(self, points: Tensor, log_weights: Tensor) -> Tensor:
         raise NotImplementedError

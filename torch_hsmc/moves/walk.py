@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from ..core import calculus
 from ..core.tree import Tree, align, join, leaves, select, tree_map
 from ..core.weights import moments, temper
-from ..laws.coordinates import Coordinates
+from ..laws.coordinates import MCMC_TAIL, Coordinates
 from .metric import Metric, fit_metric
 
 
@@ -88,7 +88,11 @@ class Walk:
     ) -> None:
         self.target, self.h, self.log_weights, self.tuning = target, h, log_weights, dict(tuning)
         self.progress = h if progress is None else progress
-        self.coordinates = Coordinates(target.domain)
+        self.coordinates = Coordinates(target.domain, MCMC_TAIL)
+        self._centre = None
+        if self.coordinates.angles:
+            points = self.coordinates.to_vector(point["state"])
+            self._centre = self.coordinates.circular_mean(points, log_weights)
         self.point = self._located(
             {name: point[name] for name in ("state", "log_base", "log_gain")}
         )
@@ -109,13 +113,19 @@ class Walk:
         if not adapt:
             return Metric(None)
         if self._metric is None:
-            self._metric = fit_metric(self.point["free"], self.log_weights, self.target.anchors)
+            anchors = tree_map(self.wrapped, self.target.anchors)
+            self._metric = fit_metric(self.point["free"], self.log_weights, anchors)
         return self._metric
 
     def take_shape_from(self, state: Tree, log_weights: Tensor) -> None:
         """Use the shape of a larger cloud than the one that is moved."""
         if self.coordinates.size:
-            self._metric = fit_metric(self.coordinates.to_vector(state), log_weights, None)
+            points = self.wrapped(self.coordinates.to_vector(state, scatter=True))
+            self._metric = fit_metric(points, log_weights, None)
+
+    def wrapped(self, free: Tensor) -> Tensor:
+        """``free``, with each angle on the turn that holds the cloud in one piece."""
+        return self.coordinates.wrapped(free, self._centre)
 
     def spread(self, values: Tensor) -> Tensor:
         """The cloud's standard deviation in each component of ``values``."""
@@ -129,18 +139,22 @@ class Walk:
         """The point at a state."""
         return self._located(in_chunks(self.target.evaluate, state, self.target.chunk_size))
 
+    def with_discrete(self, state: Tree) -> dict[str, Tree]:
+        """The point at a state whose continuous parts are as they were."""
+        return {**self.point, **in_chunks(self.target.evaluate, state, self.target.chunk_size)}
+
     def at(self, free: Tensor) -> dict[str, Tree]:
         """The point at coordinates ``free``, with the other parts as they are."""
         return in_chunks(self._evaluate, self._given(free), self.target.chunk_size)
 
-    def with_force(self, free: Tensor) -> tuple[dict[str, Tree], Tensor]:
+    def with_force(self, free: Tensor, metric: Metric) -> tuple[dict[str, Tree], Tensor]:
         """The point at ``free``, and the gradient of its log-density.
 
         Any function of the position keeps a Metropolis step exact. So where the gradient is not
-        finite it is zero, and where there is none it is that of the Gaussian fitted to the cloud.
+        finite it is zero, and where there is none it is that of the Gaussian of ``metric``.
         """
         if not self.target.differentiable:
-            return self.at(free), self.metric().force(free)
+            return self.at(free), metric.force(self.wrapped(free))
 
         def both(given: Tree) -> Tree:
             def density(position: Tensor) -> tuple[Tensor, Tree]:
@@ -153,10 +167,12 @@ class Walk:
         found = in_chunks(both, self._given(free), self.target.chunk_size)
         return found["point"], found["force"]
 
-    def force(self) -> Tensor:
+    def force(self, metric: Metric) -> Tensor:
         """The gradient at the current point."""
+        if not self.target.differentiable:
+            return metric.force(self.point["free"])
         if self._force is None:
-            self._force = self.with_force(self.point["free"])[1]
+            self._force = self.with_force(self.point["free"], metric)[1]
         return self._force
 
     def consider(
@@ -185,16 +201,18 @@ class Walk:
 
     def _given(self, free: Tensor) -> Tree:
         # A trajectory that diverged is rejected, but must not hand NaN to the user's code.
-        return {"free": free.nan_to_num(0.0), "rest": self.point["state"]}
+        return {"free": self.wrapped(free.nan_to_num(0.0)), "rest": self.point["state"]}
 
     def _evaluate(self, given: Tree) -> dict[str, Tree]:
-        state, log_jacobian = self.coordinates.from_vector(given["free"], given["rest"])
+        state, log_jacobian = self.coordinates.from_vector(
+            self.coordinates.wrapped(given["free"]), given["rest"]
+        )
         return {**self.target.evaluate(state), "free": given["free"], "log_jacobian": log_jacobian}
 
     def _located(self, point: dict[str, Tree]) -> dict[str, Tree]:
         if not self.coordinates.size:
             return {**point, "log_jacobian": torch.zeros_like(point["log_base"])}
-        free = self.coordinates.to_vector(point["state"])
+        free = self.wrapped(self.coordinates.to_vector(point["state"], scatter=True))
         return {**point, "free": free, "log_jacobian": self.coordinates.from_vector(free)[1]}
 
 

@@ -12,7 +12,8 @@ from torch.distributions import Distribution, constraints
 from ..core.devices import Anchored, placement
 from ..data.context import Context
 from ..data.panel import read_times
-from ..laws.parts import Frame, frame_of, resolve
+from ..laws.drawing import Frame
+from ..laws.parts import frame_of, resolve
 from ..laws.placement import tensors_of
 from ..models.base import StateSpaceModel
 from .clock import Clock, as_times, intervals

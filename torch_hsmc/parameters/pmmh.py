@@ -128,7 +128,9 @@ class PMMH(ParameterSampler):
             scale, kept = walk_scale(start.shape[-1]), []
             for _ in range(num_draws):
                 proposed = chains.points + scale * shape.colour(torch.randn_like(start))
-                chains, accepted = posterior.metropolis(chains, proposed)
+                chains, accepted = posterior.metropolis(
+                    chains, posterior.prior.coordinates.wrapped(proposed)
+                )
                 kept.append((chains.points, chains.log_likelihood, accepted))
                 advance_bar(1)
             points, log_likelihood, moved = (
@@ -181,7 +183,7 @@ def _warm_up(
         # Lengths from 1/20 to 2 times the usual, so that some suit while the shape is still wrong.
         stretch = 2 * 40 ** -torch.rand_like(start[:, :1])
         proposed = chains.points + scale * stretch * shape.colour(torch.randn_like(start))
-        chains, _ = posterior.metropolis(chains, proposed)
+        chains, _ = posterior.metropolis(chains, posterior.prior.coordinates.wrapped(proposed))
         visited.append(chains.points)
         if done % _REFIT_EVERY == 0:
             shape = _within_chains(torch.stack(visited[done // 2 :]), shape)

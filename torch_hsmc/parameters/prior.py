@@ -10,9 +10,12 @@ from torch.distributions import Distribution
 
 from ..core.tree import Tree, leaves
 from ..data.tables import as_tensor
-from ..laws.coordinates import Coordinates, is_continuous
-from ..laws.parts import WHOLE, Frame, draw, log_density, parts_of, whole_of
+from ..laws.coordinates import MCMC_TAIL, Coordinates, extent, is_continuous
+from ..laws.densities import log_prob
+from ..laws.drawing import Frame
+from ..laws.parts import WHOLE, draw, log_density, parts_of, whole_of
 from ..laws.placement import place
+from ..laws.supports import Angle, support_of
 
 
 def require_prior(prior: Any) -> dict[str, Distribution]:
@@ -45,18 +48,22 @@ class Prior:
     ) -> None:
         self.parts = {name: place(part, device, dtype) for name, part in parts.items()}
         self.frame = Frame((1,), device, dtype)
-        self.coordinates = Coordinates(self.parts)
+        self.coordinates = Coordinates(
+            {n: extent(p, bounds_move=False) for n, p in self.parts.items()}, MCMC_TAIL
+        )
 
     def sample(self, count: int) -> Tensor:
         """``count`` independent points."""
-        return self.coordinates.to_vector(draw(self.parts, self.frame.resized(count))[0])
+        return self.coordinates.to_vector(
+            draw(self.parts, self.frame.resized(count))[0], scatter=True
+        )
 
     def values(self, points: Tensor) -> Tree:
         """θ ``(..., *event)`` at ``points`` ``(..., D)``, in the structure of the prior."""
         return self.coordinates.from_vector(points)[0]
 
     def log_prob(self, points: Tensor) -> Tensor:
-        """log p(θ) + log |∂θ/∂point| ``(M,)``; −inf where θ overflows or rounds onto a bound."""
+        """log p(θ) + log |∂θ/∂point| ``(M,)``; −inf where θ overflows, or off an angle's turn."""
         theta, log_jacobian = self.coordinates.from_vector(points)
         total = log_density(self.parts, theta, self.frame.resized(len(points))) + log_jacobian
         sound = total.isfinite() & self.coordinates.to_vector(theta).isfinite().all(-1)
@@ -78,7 +85,13 @@ class Prior:
                     f"{event}, or {(count, *event)} for one value a chain."
                 )
             theta[name] = value.to(self.frame.device, self.frame.dtype).expand((count, *event))
-        return self.coordinates.to_vector(whole_of(theta))
+        points = self.coordinates.wrapped(self.coordinates.to_vector(whole_of(theta)))
+        for name, part in self.parts.items():
+            if not isinstance(support_of(part), Angle):
+                # The coordinates would move such a value to the nearest that they can hold.
+                outside = ~log_prob(part, theta[name]).isfinite()
+                points = points.masked_fill(outside.unsqueeze(-1), math.nan)
+        return points
 
 
 def _label(argument: str, name: str) -> str:

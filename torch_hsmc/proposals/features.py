@@ -4,15 +4,16 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from ..core.tree import Tree, tree_map
 from ..data.context import Context
 from ..data.layout import Layout
 from ..laws import typical
 from ..laws.coordinates import is_continuous
-from ..laws.densities import hides_an_edge
-from ..laws.parts import Frame, Law, parts_of, resolve, resolve_all
+from ..laws.drawing import Frame
+from ..laws.parts import Law, parts_of, resolve, resolve_all
+from ..laws.supports import Range, declared_support, support_of
 from ..models.base import StateSpaceModel, roll_out
 from .warped import Chart, chart
 
@@ -30,9 +31,10 @@ class Evidence(NamedTuple):
 
 def is_proposed(distribution: Distribution) -> bool:
     """Whether a network can move this part of the state."""
-    return (
-        is_continuous(distribution) and distribution.has_rsample and not hides_an_edge(distribution)
-    )
+    support = support_of(distribution)
+    hidden = support is not constraints.real and declared_support(distribution) is constraints.real
+    movable = distribution.has_rsample and not hidden and not isinstance(support, Range)
+    return is_continuous(distribution) and movable
 
 
 def flat(value: Tensor, event_dims: int, frame: Frame) -> Tensor:
@@ -113,7 +115,7 @@ def simulate_evidence(
     """The raw features of each of the first ``steps`` steps, on the model's own simulations."""
     frame = layout.frame.resized(max(4, _CALIBRATION_PATHS // torch.Size(layout.batch).numel()))
     inputs = tree_map(lambda leaf: leaf[:steps], inputs)
-    states, observations = roll_out(model, frame, None, range(steps), inputs)
+    states, observations = roll_out(model, frame, None, range(steps), inputs, False)
     axis, evidence = len(frame.shape), []
     for t in range(steps):
         ctx = Context(torch.tensor(t, device=frame.device), tree_map(lambda u, t=t: u[t], inputs))

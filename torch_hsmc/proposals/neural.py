@@ -14,7 +14,8 @@ from ..core.tree import Tree, leaves
 from ..data.context import Context
 from ..data.layout import Layout, discover
 from ..laws.coordinates import Coordinates
-from ..laws.parts import Frame, Law, parts_of, resolve, whole_of
+from ..laws.drawing import Frame
+from ..laws.parts import Law, parts_of, resolve, whole_of
 from ..laws.switches import unvalidated
 from ..models import recurrence
 from ..models.base import StateSpaceModel

@@ -16,9 +16,11 @@ from ..core.tree import Tree
 from ..laws import typical
 from ..laws.coordinates import Coordinates, is_continuous
 from ..laws.densities import log_prob
-from ..laws.parts import WHOLE, Frame, Law, parts_of, resolve, whole_of
+from ..laws.drawing import Frame
+from ..laws.parts import WHOLE, Law, parts_of, resolve, whole_of
+from ..laws.supports import Angle, support_of
 from ..models.kalman import Gaussian, apply
-from .warped import chart
+from .warped import chart, reach
 
 
 class Affine(NamedTuple):
@@ -33,6 +35,11 @@ class Affine(NamedTuple):
 
     def whiten(self, free: Tensor) -> Tensor:
         return _solve(self.root, free - self.centre)
+
+    def locate(self, value: Tensor, near: Tensor) -> Tensor:
+        """The u of ``value``; for an angle, that of its turn which lies nearest u = ``near``."""
+        free = self.coordinates.to_vector(value)
+        return self.whiten(self.coordinates.wrapped(free, self.centre + apply(self.root, near)))
 
 
 def affine(distribution: Distribution, like: Tensor) -> Affine:
@@ -72,7 +79,11 @@ class Standardised:
             shape = affine(distribution, u)
             free = shape.centre + apply(shape.root, u[..., start : start + self.sizes[name]])
             state[name], log_jacobian = shape.coordinates.from_vector(free)
-            own = log_prob(distribution, state[name]) + log_jacobian + shape.log_volume()
+            own = (
+                log_prob(distribution, state[name], carried_by=distribution)
+                + log_jacobian
+                + shape.log_volume()
+            )
             log_density, start = log_density + own, start + self.sizes[name]
         return whole_of(state), log_density
 
@@ -111,8 +122,9 @@ def law_from(
             own, shape = slice(start, start + sizes[name]), shapes[name]
             centre = mean[..., own]
             if before:
+                means = mean[..., :start].split([sizes[n] for n in before], -1)
                 drawn = [
-                    shapes[n].whiten(shapes[n].coordinates.to_vector(earlier[n])) for n in before
+                    shapes[n].locate(earlier[n], u) for n, u in zip(before, means, strict=True)
                 ]
                 white = _solve(root[..., :start, :start], torch.cat(drawn, -1) - mean[..., :start])
                 centre = centre + apply(root[..., own, :start], white)
@@ -135,11 +147,18 @@ class Elliptical(Distribution):
 
     def __init__(self, target: Distribution, shape: Affine, df: float | None) -> None:
         super().__init__(shape.centre.shape[:-1], target.event_shape, validate_args=False)
-        self.target, self.shape, self.df = target, shape, df
+        self.shape, self.df = shape, df
+        # A draw more than half a turn from the centre is dropped, and that cut has no derivative.
+        self.has_rsample = not isinstance(support_of(target), Angle)
 
     @property
     def support(self) -> Any:
-        return self.target.support
+        return reach(self.shape.coordinates)
+
+    @property
+    def mean(self) -> Tensor:
+        """The value at the centre of the coordinates."""
+        return self.shape.coordinates.from_vector(self.shape.centre)[0]
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         coordinates, centre, root = self.shape

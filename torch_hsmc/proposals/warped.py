@@ -7,9 +7,12 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ..laws import typical
-from ..laws.coordinates import Coordinates
-from ..laws.densities import log_prob, support_of
+from ..laws.bijections import Bijection
+from ..laws.coordinates import Coordinates, flat
+from ..laws.densities import log_prob_of_state
+from ..laws.drawing import Frame, sample
 from ..laws.parts import WHOLE
+from ..laws.supports import support_of
 
 
 class Chart(NamedTuple):
@@ -30,10 +33,16 @@ def chart(distribution: Distribution, like: Tensor) -> Chart:
     if support.event_dim:
         relative = (width / middle.abs().clamp(min=width)).reshape(*free.shape[:-1], -1)
         return Chart(coordinates, free, relative.mean(-1, keepdim=True).expand(free.shape))
-    if support is not constraints.real:
-        transform = torch.distributions.biject_to(support)
-        width = width / transform.log_abs_det_jacobian(free.reshape(shape), middle).exp()
+    log_slope = coordinates.maps[WHOLE].from_free(free.reshape(shape))[1]
+    width = width if log_slope is None else width / log_slope.exp()
     return Chart(coordinates, free, width.reshape(free.shape))
+
+
+def reach(coordinates: Coordinates) -> constraints.Constraint | None:
+    """The support of a law that is Gaussian in the coordinates of one part."""
+    ((name, mapping),) = coordinates.maps.items()
+    support = constraints.real if type(mapping) is Bijection else mapping.support
+    return flat(support, coordinates.events[name]).support
 
 
 class Warped(Distribution):
@@ -59,11 +68,12 @@ class Warped(Distribution):
 
     @property
     def support(self) -> Any:
-        return self.base.support
+        return reach(self.where.coordinates)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         coordinates, centre, spread = self.where
-        standard = (coordinates.to_vector(self.base.rsample(sample_shape)) - centre) / spread
+        frame = Frame((*sample_shape, *self.batch_shape), centre.device, centre.dtype)
+        standard = (coordinates.to_vector(sample(self.base, frame)[0]) - centre) / spread
         moved = self.shift + (standard * self.log_scale.exp()) @ self.mixing.mT
         return coordinates.from_vector(centre + spread * moved)[0]
 
@@ -75,4 +85,4 @@ class Warped(Distribution):
         standard = ((free - centre) / spread - self.shift) @ inverse.mT / self.log_scale.exp()
         origin, log_jacobian = coordinates.from_vector(centre + spread * standard)
         log_stretch = coordinates.from_vector(free)[1] - log_jacobian + self.log_scale.sum(-1)
-        return log_prob(self.base, origin) - log_stretch
+        return log_prob_of_state(self.base, origin, carried_by=self.base) - log_stretch

@@ -1,5 +1,6 @@
 """Drawing from a proposal, and weighting the draw against the model's own law."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,18 +10,11 @@ from torch.distributions import Distribution, constraints
 from ..core.tree import Tree, align, select
 from ..core.weights import score
 from ..data.layout import fit
-from ..laws.densities import interior_point, log_prob, support_of
-from ..laws.parts import (
-    WHOLE,
-    Frame,
-    Law,
-    is_deterministic,
-    parts_of,
-    plus,
-    resolve,
-    sample,
-    whole_of,
-)
+from ..laws.densities import log_prob_of_state
+from ..laws.drawing import Frame, sample
+from ..laws.parts import WHOLE, Law, draw_part, is_deterministic, parts_of, plus, resolve, whole_of
+from ..laws.supports import Angle, interior_point, nearest_turn, support_of
+from ..laws.typical import centre
 
 
 class Guided:
@@ -66,25 +60,31 @@ class Guided:
             target = resolve(part, state, frame)
             value = None if given is None else parts_of(given)[name]
             if name not in offered or proposed is prior or _is_same(offered[name], part):
-                state[name] = sample(target, frame) if value is None else value
-                if not target.has_rsample and torch.is_grad_enabled():
-                    self.log_ratio = plus(self.log_ratio, score(log_prob(target, state[name])))
+                state[name], term = draw_part(target, frame) if value is None else (value, None)
+                self.log_ratio = plus(self.log_ratio, term)
                 continue
             source = f"proposal.{method}" + ("" if name == WHOLE else f"[{name!r}]")
             guide = fit(resolve(offered[name], state, frame), frame, source)
             _check_match(target, guide, source)
+            lost = None
             if value is None:
-                value = self._draw(target, guide, frame, usable)
-            state[name] = self._weigh(value, target, guide, usable, given is not None)
+                value, lost = self._draw(target, guide, frame, usable)
+            state[name] = self._weigh(value, target, guide, usable, given is not None, lost)
         self.state: Tree = whole_of(state)
 
     def _draw(
         self, target: Distribution, guide: Distribution, frame: Frame, usable: Tensor | None
-    ) -> Tensor:
-        value = sample(guide, frame).detach() if self._fixed else sample(guide, frame)
-        return (
-            value if usable is None else select(usable.unsqueeze(0), value, sample(target, frame))
-        )
+    ) -> tuple[Tensor, Tensor | None]:
+        """The value, and where it is an angle that must get no weight."""
+        drawn, lost = sample(guide, frame)[0], None
+        value = drawn.detach() if self._fixed else drawn
+        if _turn_of(target, guide) is not None:
+            value = _as_drawn_by(target, guide, value)
+            lost = _differ(_as_drawn_by(guide, target, value), drawn, guide)
+        if usable is None:
+            return value, lost
+        value = select(usable.unsqueeze(0), value, sample(target, frame)[0])
+        return value, None if lost is None else lost & usable
 
     def _weigh(
         self,
@@ -93,9 +93,17 @@ class Guided:
         guide: Distribution,
         usable: Tensor | None,
         given: bool,
+        lost: Tensor | None,
     ) -> Tensor:
         pathwise = given or (guide.has_rsample and not self._fixed)
-        log_prior, log_proposal = log_prob(target, value), log_prob(guide, value)
+        log_prior = log_prob_of_state(target, value, carried_by=guide if pathwise else None)
+        offered = value if _turn_of(target, guide) is None else _as_drawn_by(guide, target, value)
+        log_proposal = log_prob_of_state(guide, offered, carried_by=guide)
+        if lost is not None:
+            log_prior = log_prior.masked_fill(lost, -math.inf)
+        elif offered is not value:
+            beyond = _differ(_as_drawn_by(target, guide, offered), value, guide)
+            log_proposal = log_proposal.masked_fill(beyond, -math.inf)
         log_ratio = log_prior - (log_proposal if pathwise else log_proposal.detach())
         if usable is not None:
             own = 0.0 if target.has_rsample else score(log_prior)
@@ -110,6 +118,29 @@ class Guided:
             return value
         # A draw outside the model's support has zero weight, but the model must still accept it.
         return torch.where(align(log_prior.isneginf(), value), interior_point(target, value), value)
+
+
+def _turn_of(*laws: Distribution) -> Angle | None:
+    """The support of the first of ``laws`` that is periodic."""
+    turns = [support for support in map(support_of, laws) if isinstance(support, Angle)]
+    return turns[0] if turns else None
+
+
+def _as_drawn_by(law: Distribution, other: Distribution, angle: Tensor) -> Tensor:
+    """The turn of ``angle`` that ``law`` stands for: its own, or the one nearest its centre.
+
+    A law on the line meets every direction many times, and only one of them may count.
+    """
+    own = _turn_of(law)
+    if own is not None:
+        return nearest_turn(angle, own)
+    return nearest_turn(angle, support_of(other), centre(law, angle))
+
+
+def _differ(first: Tensor, second: Tensor, law: Distribution) -> Tensor:
+    """Whether two values of one direction are on different turns, ``(N, *batch)``."""
+    apart, dims = (first - second).abs() > 1e-2, len(law.event_shape)
+    return apart.flatten(-dims).any(-1) if dims else apart
 
 
 def _is_same(offered: Any, own: Any) -> bool:

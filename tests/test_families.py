@@ -1,0 +1,155 @@
+"""Every distribution, as an observation, a state and a prior: right, or refused by name."""
+
+import functools
+import inspect
+import math
+import warnings
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from families import FAMILIES, NOT_IN_THE_TABLE, UNDRAWABLE, USES
+from zoo import model_of
+
+import torch_hsmc as hsmc
+
+RUNS, REFERENCE_DRAWS = 12, 40_000
+Y = torch.tensor([0.9, -0.2])
+
+
+def test_the_table_has_every_distribution():
+    exported = {
+        name
+        for module in (dist, torch.distributions)
+        for name in module.__all__
+        if inspect.isclass(kind := getattr(module, name))
+        and issubclass(kind, torch.distributions.Distribution)
+    }
+    assert exported - {*FAMILIES, *UNDRAWABLE, *NOT_IN_THE_TABLE} == set()
+
+
+def in_float64(build):
+    torch.set_default_dtype(torch.float64)
+    try:
+        with pyro.validation_enabled(False):
+            return build()
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def plain_draws(name, count):
+    """By the family's own sampler, in float64, with none of the library's code."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Singular sample")  # torch says so of every Wishart.
+        law = in_float64(FAMILIES[name].build)
+        return in_float64(lambda: (law.rsample if law.has_rsample else law.sample)((count,)))
+
+
+@functools.cache
+def summary_of(name):
+    """A bounded function of every component of a value, and its values at plain draws."""
+    torch.manual_seed(1)
+    draws, dims = plain_draws(name, REFERENCE_DRAWS), len(FAMILIES[name].build().event_shape)
+
+    def blend(x):
+        flat = x.flatten(-dims) if dims else x.unsqueeze(-1)
+        return (flat * torch.linspace(1, -0.6, flat.shape[-1]).exp()).sum(-1)
+
+    low, middle, high = (
+        blend(draws).quantile(torch.tensor([0.15, 0.5, 0.85]).to(blend(draws))).tolist()
+    )
+    summary = lambda x: (2 * (blend(x) - middle) / (high - low)).tanh()  # noqa: E731
+    return summary, summary(draws).double()
+
+
+def size_for(name):
+    return 100 if name == "Stable" else 300  # Its density is a quadrature.
+
+
+def assert_agree(replicates, terms):
+    """The mean of our replicates is that of the reference's terms, to 4.5 joint standard errors."""
+    error = math.hypot(*(x.std().item() / math.sqrt(len(x)) for x in (replicates, terms)))
+    assert error < 0.04 * terms.abs().mean()
+    assert abs(replicates.mean() - terms.mean()) < 4.5 * error
+
+
+def as_observation(name):
+    family, y = FAMILIES[name], plain_draws(name, 5).float()
+    model = model_of(lambda: dist.Normal(0.0, 1.0), dist.Delta, lambda x: family.build())
+    found = hsmc.ParticleFilter(model, 7)(y).log_factors
+    if family.scipy is None:
+        exact = in_float64(lambda: torch.stack([family.build().log_prob(v) for v in y.double()]))
+    else:
+        score = getattr(family.scipy, "logpmf", None) or family.scipy.logpdf
+        values = (
+            y.double() / y.double().sum(-1, keepdim=True) if name == "Dirichlet" else y.double()
+        )
+        exact = torch.tensor(np.array([score(value) for value in values.cpu().numpy()]))
+    if name == "ZeroInflatedDistribution":  # Pyro adds the density at 0 to the atom there.
+        exact = torch.where(y == 0, math.log(0.3), exact)
+    torch.testing.assert_close(found.double(), exact.double(), atol=1e-4, rtol=1e-4)
+
+
+def as_state(name, move):
+    """The second observation reads the first state, so a move that distorts it shows."""
+    (summary, plain), build = summary_of(name), FAMILIES[name].build
+    model = model_of(
+        lambda: {"x": build(), "before": dist.Delta(torch.zeros(()))},
+        lambda x: {"x": build(), "before": dist.Delta(summary(x["x"]).float())},
+        lambda x: dist.Normal(0.5 * summary(x["x"]) + x["before"], 0.5),
+    )
+    pf = hsmc.ParticleFilter(model, size_for(name), move=move, ess_threshold=1)
+    found = pf(Y.expand(RUNS, 2)).log_evidence
+    first, second = plain.chunk(2)
+    means = torch.stack([0.5 * first, 0.5 * second + first], -1)
+    assert_agree(found.exp(), dist.Normal(means, 0.5).log_prob(Y).sum(-1).exp())
+
+
+def as_prior(name):
+    (summary, plain), base = summary_of(name), FAMILIES[name].build()
+    path = hsmc.TemperedPath(
+        {"x": base, "runs": dist.Delta(torch.zeros(RUNS))},
+        log_likelihood=lambda x: -2 * (summary(x["x"]) - 0.7) ** 2,
+    )
+    result = hsmc.HomotopySampler(path, size_for(name), schedule=[0, 0.3, 1])()
+    weights = (-2 * (plain - 0.7) ** 2).exp()
+    assert_agree(result.log_evidence.exp(), weights)
+    moment = result.expectation(lambda x: 1 + summary(x["x"]), normalise=False)
+    assert_agree(moment, weights * (1 + plain))
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("name", FAMILIES)
+def test_each_use_is_right_or_is_refused_by_name(name, use, no_grad):
+    run = {
+        "observation": lambda: as_observation(name),
+        "filter": lambda: as_state(name, None),
+        "move": lambda: as_state(name, "auto"),
+        "sampler": lambda: as_prior(name),
+    }[use]
+    if FAMILIES[name].refused == USES:  # There is nothing to compare with.
+        law, plain = FAMILIES[name].build(), dist.Normal(0.0, 1.0)
+        state, seen = (plain, law) if use == "observation" else (law, plain)
+        run = functools.partial(
+            hsmc.ParticleFilter(model_of(lambda: state, lambda x: state, lambda x: seen), 7), Y
+        )
+        if use == "sampler":
+            run = hsmc.HomotopySampler(hsmc.TemperedPath(law, log_likelihood=torch.square), 7)
+    if use in FAMILIES[name].refused:
+        with pytest.raises((ValueError, NotImplementedError), match=name):
+            run()
+    else:
+        run()
+
+
+@pytest.mark.parametrize("name", UNDRAWABLE)
+def test_a_family_with_no_sampler_can_be_observed_and_is_refused_as_a_state(name):
+    law, value = UNDRAWABLE[name]()
+    model = model_of(lambda: dist.Normal(0.0, 1.0), dist.Delta, lambda x: law)
+    found = hsmc.ParticleFilter(model, 7)(value[None]).log_evidence
+    torch.testing.assert_close(found, law.log_prob(value))
+    model = model_of(lambda: law, lambda x: law, lambda x: dist.Normal(0.0, 1.0))
+    with pytest.raises(NotImplementedError, match=name):
+        hsmc.ParticleFilter(model, 7)(Y)

@@ -1,0 +1,108 @@
+"""Watching torch's calls while a model is tried out: whose noise they use, and what they hide."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..core.faults import InferenceWarning
+
+_NO_DERIVATIVE = {"bernoulli", "bernoulli_", "poisson", "binomial", "multinomial", "normal"}
+_RANDOM = _NO_DERIVATIVE | {
+    *("rand", "randn", "randint", "randperm", "rand_like", "randn_like", "randint_like"),
+    *("normal_", "uniform_", "exponential_", "cauchy_", "geometric_", "log_normal_", "random_"),
+    *("_standard_gamma", "_sample_dirichlet"),
+}
+_COMPARISONS = {name for op in ("lt", "le", "gt", "ge") for name in (op, f"__{op}__")}
+
+
+class Probe(TorchFunctionMode):
+    """Gives every draw a generator of its own, so that trying a model out leaves no trace.
+
+    Attributes:
+        model_drew: Whether the model drew anything outside :meth:`aside`.
+        hidden: Tensors whose gradient such a draw has cut off.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.model_drew, self._watching = False, True
+        self._generators: dict[torch.device, torch.Generator] = {}
+        self._noise: dict[int, Tensor] = {}
+        self._cut: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        self._suspects: list[tuple[Tensor | None, list[Tensor]]] = []
+
+    @property
+    def hidden(self) -> list[Tensor]:
+        # An autograd.Function draws under no_grad, and then gives the result its derivative.
+        kept = (found for out, found in self._suspects if out is None or out.grad_fn is None)
+        return [source for found in kept for source in found]
+
+    @contextlib.contextmanager
+    def aside(self) -> Iterator[None]:
+        """The draws in here are the library's, which keeps their gradients."""
+        before, self._watching = self._watching, False
+        try:
+            yield
+        finally:
+            self._watching = before
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        drawing = name in _RANDOM
+        if not drawing and not (self._watching and (self._noise or not torch.is_grad_enabled())):
+            return func(*args, **kwargs)
+        given = [item for item in (*args, *kwargs.values()) if isinstance(item, Tensor)]
+        if drawing and kwargs.get("generator") is None:
+            device = kwargs.get("device") or (given[0].device if given else None)
+            kwargs = {**kwargs, "generator": self._generator(torch.empty(0, device=device).device)}
+        out = func(*args, **kwargs)
+        if self._watching and isinstance(out, Tensor):
+            self.model_drew |= drawing
+            shape_only = name.endswith("_like") or name.startswith("new")
+            self._follow(name, [] if shape_only else given, out)
+        return out
+
+    def _generator(self, device: torch.device) -> torch.Generator | None:
+        if device.type != "meta" and device not in self._generators:
+            self._generators[device] = torch.Generator(device).manual_seed(0)
+        return self._generators.get(device)
+
+    def _follow(self, name: str, given: list[Tensor], out: Tensor) -> None:
+        noisy = name in _RANDOM or any(id(item) in self._noise for item in given)
+        sources = [
+            source
+            for item in given
+            for source in self._cut.get(id(item), (item, [item] * item.requires_grad))[1]
+        ]
+        if noisy and not sources:
+            self._noise[id(out)] = out
+        elif sources and not torch.is_grad_enabled():
+            self._cut[id(out)] = (out, sources)
+            if noisy:
+                self._suspects.append((out, sources))
+        elif noisy and name in _NO_DERIVATIVE | _COMPARISONS:
+            self._suspects.append((None, sources))
+
+
+def warning_in_backward(hidden: list[Tensor]) -> Tensor | None:
+    """A zero that warns when a gradient is asked for that would have passed through ``hidden``."""
+    if not hidden:
+        return None
+    zero = 0 * torch.stack([item.nan_to_num(0.0, 0.0, 0.0).sum().float() for item in hidden]).sum()
+    zero.register_hook(
+        lambda _: warnings.warn(
+            "The model makes a draw of its own, such as .sample() or torch.bernoulli, whose law "
+            "depends on a parameter. This gradient leaves that dependence out, and is wrong. "
+            "Return the draw's distribution as a part of a dict state, or use .rsample().",
+            InferenceWarning,
+            stacklevel=1,
+        )
+    )
+    return zero

@@ -1,0 +1,151 @@
+"""Log-probabilities of the discrete families, exact at large counts and at their parameters' edges.
+
+torch's own subtract terms of size n·log n in the parameters' dtype, clamp probabilities to ±eps of
+0 and 1, and give NaN for a mean of 0. Each function takes a value inside the support.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pyro.distributions as pyro
+import torch
+from torch import Tensor
+from torch import distributions as td
+from torch.distributions import Distribution
+from torch.nn.functional import logsigmoid
+
+from ..core.devices import wide_dtype
+from .placement import unexpanded
+
+
+def log_or_minus_inf(value: Tensor) -> Tensor:
+    """log, with a zero gradient at 0."""
+    if not value.requires_grad:
+        return value.log()
+    return torch.where(value == 0, -math.inf, value.masked_fill(value == 0, 1.0).log())
+
+
+def _times(count: Tensor, log_chance: Tensor) -> Tensor:
+    """count·log_chance, with 0·(−inf) = 0 in value and gradient."""
+    never = log_chance.isneginf()
+    return (count * log_chance.masked_fill(never, 0.0)).masked_fill(never & (count != 0), -math.inf)
+
+
+def _wide(*tensors: Tensor) -> list[Tensor]:
+    """In float64; a constant that was merely broadcast is cut back, which saves its lgammas."""
+    small = (t if t.requires_grad else unexpanded(t, 0) for t in tensors)
+    return [tensor.to(wide_dtype(tensor.device)) for tensor in small]
+
+
+def _given_probs(law: Any) -> bool:
+    return law._param is law.__dict__.get("probs")
+
+
+def _log_chances(law: Any) -> tuple[Tensor, Tensor]:
+    """log p and log(1 − p), from whichever of ``probs`` and ``logits`` was given."""
+    given = _given_probs(law) if hasattr(law, "_param") else "probs" in law.__dict__
+    (value,) = _wide(law.probs if given else law.logits)
+    if not given:
+        return logsigmoid(value), logsigmoid(-value)
+    sure = value == 1
+    failure = torch.where(sure, -math.inf, (-value.masked_fill(sure, 0.0)).log1p())
+    return log_or_minus_inf(value), failure
+
+
+def _log_rising(start: Tensor, count: Tensor) -> Tensor:
+    """log [Γ(start + count) / (Γ(start)·count!)], which at start = 0 is 0 or −inf."""
+    empty = start == 0
+    start = start.masked_fill(empty, 1.0)
+    ways = (start + count).lgamma() - start.lgamma() - (count + 1).lgamma()
+    return ways.masked_fill(empty & (count != 0), -math.inf)
+
+
+def _poisson(law: Any, value: Tensor) -> Tensor:
+    rate, k = _wide(law.rate, value)
+    # With an infinite rate no count has any probability; the difference would be NaN.
+    return _times(k, log_or_minus_inf(rate.clamp(max=1e300))) - rate - (k + 1).lgamma()
+
+
+def _bernoulli(law: Any, value: Tensor) -> Tensor:
+    if _given_probs(law):
+        return torch.where(value == 1, *_log_chances(law))
+    return logsigmoid(law.logits * (2 * value - 1))
+
+
+def _binomial(law: Any, value: Tensor) -> Tensor:
+    (n, k), (success, failure) = _wide(law.total_count, value), _log_chances(law)
+    ways = (n + 1).lgamma() - (k + 1).lgamma() - (n - k + 1).lgamma()
+    return ways + _times(k, success) + _times(n - k, failure)
+
+
+def _geometric(law: Any, value: Tensor) -> Tensor:
+    success, failure = _log_chances(law)
+    return _times(value, failure) + success
+
+
+def _negative_binomial(law: Any, value: Tensor) -> Tensor:
+    (r, k), (success, failure) = _wide(law.total_count, value), _log_chances(law)
+    return _log_rising(r, k) + _times(k, success) + _times(r, failure)
+
+
+def _gamma_poisson(law: Any, value: Tensor) -> Tensor:
+    r, rate, k = _wide(law.concentration, law.rate, value)
+    odds = log_or_minus_inf(rate)
+    return _log_rising(r, k) + _times(k, logsigmoid(-odds)) + _times(r, logsigmoid(odds))
+
+
+def _beta_binomial(law: Any, value: Tensor) -> Tensor:
+    a, b, n, k = _wide(law.concentration1, law.concentration0, law.total_count, value)
+    return _log_rising(a, k) + _log_rising(b, n - k) - _log_rising(a + b, n)
+
+
+def _categorical(law: Any, value: Tensor) -> Tensor:
+    index, table = torch.broadcast_tensors(value.long().unsqueeze(-1), law._param)
+    chosen = table.gather(-1, index[..., :1]).squeeze(-1)
+    return log_or_minus_inf(chosen) if _given_probs(law) else chosen
+
+
+def _one_hot(law: Any, value: Tensor) -> Tensor:
+    return _categorical(law._categorical, value.argmax(-1))
+
+
+def _multinomial(law: Any, value: Tensor) -> Tensor:
+    wide = wide_dtype(value.device)
+    table, k = law._categorical._param.to(wide), value.to(wide)
+    # Normalised again, since n times the rounding of float32 is not small.
+    log_chances = log_or_minus_inf(table) if _given_probs(law._categorical) else table
+    terms = _times(k, log_chances.log_softmax(-1)) - (k + 1).lgamma()
+    return (k.sum(-1) + 1).lgamma() + terms.sum(-1)
+
+
+def _dirichlet_multinomial(law: Any, value: Tensor) -> Tensor:
+    wide = wide_dtype(value.device)
+    a, k = law.concentration.to(wide), value.to(wide)
+    return _log_rising(a, k).sum(-1) - _log_rising(a.sum(-1), k.sum(-1))
+
+
+Formula = Callable[[Any, Tensor], Tensor]
+
+_FORMULAS: tuple[tuple[tuple[Any, ...], Formula], ...] = (
+    ((td.Poisson, pyro.Poisson), _poisson),
+    ((td.Bernoulli,), _bernoulli),
+    ((td.Categorical, pyro.Categorical), _categorical),
+    ((td.Binomial, pyro.Binomial), _binomial),
+    ((td.NegativeBinomial,), _negative_binomial),
+    ((td.Geometric, pyro.Geometric), _geometric),
+    ((td.OneHotCategorical,), _one_hot),
+    ((td.Multinomial,), _multinomial),
+    ((pyro.GammaPoisson,), _gamma_poisson),
+    ((pyro.BetaBinomial,), _beta_binomial),
+    ((pyro.DirichletMultinomial,), _dirichlet_multinomial),
+)
+
+
+def formula_for(law: Distribution) -> Formula | None:
+    """The function for this family, unless a subclass has a ``log_prob`` of its own."""
+    for families, formula in _FORMULAS:
+        for family in families:
+            if isinstance(law, family) and type(law).log_prob is family.log_prob:
+                return formula
+    return None

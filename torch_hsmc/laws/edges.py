@@ -1,0 +1,137 @@
+"""Mass that lies nearer to a bound than floats can tell, and bounds that move with a parameter.
+
+Nine in ten draws of Gamma(0.001, 0.001) are below 10⁻³⁰. All such values are rounded to one, the
+*inner bound* c, which is then an atom. Where the density goes as d^(a − 1) at a distance d from the
+bound, the atom's mass is p(c)·d / a. So the rounded law has the density p / a there, given that
+coordinates spread the atom over a tail whose volume is d.
+"""
+
+import math
+
+import pyro.distributions as pyro
+import torch
+from torch import Tensor
+from torch import distributions as td
+from torch.distributions import Distribution, constraints
+from torch.distributions.constraints import Constraint
+
+from ..core import calculus
+from .supports import Angle, Bound, ends_of, is_transformed, support_of, unwrapped
+
+Exponents = tuple[Tensor | float, Tensor | float]
+
+
+def least(dtype: torch.dtype) -> float:
+    """The smallest distance from 0 that is kept. A draw may still be divided by a small rate."""
+    return torch.finfo(dtype).tiny ** 0.8
+
+
+def inner_bounds(support: Constraint, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The lowest and the highest value that stand for themselves, in the dtype of ``like``."""
+    small, eps = least(like.dtype), torch.finfo(like.dtype).eps
+
+    def inner(bound: Bound, side: int) -> Tensor:
+        if bound is None:
+            return like.new_full((), side / small)
+        end = bound.to(like) if isinstance(bound, Tensor) else like.new_full((), bound)
+        return end - side * (4 * eps * end.detach().abs() + small)
+
+    lower, upper = ends_of(support)
+    return inner(lower, -1), inner(upper, 1)
+
+
+def exponents(law: Distribution) -> Exponents | None:
+    """a at the lower and at the upper end, for the families that can pile their mass there."""
+    if isinstance(law, td.Gamma | td.Weibull | td.Dirichlet):
+        return law.concentration, 1.0
+    if isinstance(law, td.Beta | td.Kumaraswamy | pyro.AffineBeta):
+        return law.concentration1, law.concentration0
+    if isinstance(law, td.InverseGamma):
+        return 2.0, law.concentration  # It vanishes at 0 faster than any power.
+    if isinstance(law, td.Pareto):
+        return 1.0, law.alpha
+    if isinstance(law, td.FisherSnedecor):
+        return law.df1 / 2, law.df2 / 2
+    if type(law).rsample is td.RelaxedBernoulli.rsample and isinstance(law, td.RelaxedBernoulli):
+        return law.temperature, law.temperature
+    if isinstance(law, td.LogNormal):
+        reach = math.log(least(law.loc.dtype))
+        low, high = (_hazard((reach + side * law.loc) / law.scale) for side in (-1, 1))
+        return low / law.scale, high / law.scale
+    return None
+
+
+def _hazard(z: Tensor) -> Tensor:
+    """φ(z) / Φ(z), which is the a that gives a normal tail its mass."""
+    z = z.clamp(-8, 8)
+    return math.sqrt(2 / math.pi) * (-z * z / 2).exp() / (-z / math.sqrt(2)).erfc()
+
+
+def rounded(distribution: Distribution, value: Tensor) -> Tensor:
+    """A draw, put on the inner bound if it lies beyond it."""
+    law = unwrapped(distribution)
+    inner = unwrapped(law.component_distribution) if isinstance(law, td.MixtureSameFamily) else law
+    if exponents(inner) is None:
+        return value
+    if support_of(law) is constraints.simplex:
+        return value.clamp(min=least(value.dtype))
+    return value.clamp(*inner_bounds(support_of(law), value))
+
+
+def log_atom(law: Distribution, value: Tensor) -> Tensor | None:
+    """−log a at an inner bound, and 0 between them; ``None`` for a family with no such atoms."""
+    found = exponents(law)
+    if found is None:
+        return None
+    if isinstance(law, td.Dirichlet):
+        return -torch.where(value <= least(value.dtype), found[0], 1.0).log().sum(-1)
+    low, high = inner_bounds(support_of(law), value)
+    return -torch.where(value <= low, found[0], torch.where(value >= high, found[1], 1.0)).log()
+
+
+def refuse_moving_bounds(
+    distribution: Distribution, log_density: Tensor, carried_by: Distribution | None
+) -> Tensor:
+    """``log_density``, which raises in ``backward`` if the gradient would have to move a bound.
+
+    ∇∫p = ∫∇p lacks the flux through a moving bound, unless the density vanishes there, or the
+    value is a reparameterised draw of a law ``carried_by`` that has the same bound. Compiled steps
+    add no check: the eager steps that begin a run have made it.
+    """
+    if torch.compiler.is_compiling() or not log_density.requires_grad or calculus.in_state():
+        return log_density
+    support = support_of(distribution)
+    if support.is_discrete or isinstance(support, Angle):
+        return log_density
+    shared = (None, None) if carried_by is None else ends_of(support_of(carried_by))
+    for side, (bound, other) in enumerate(zip(ends_of(support), shared, strict=True)):
+        if isinstance(bound, Tensor) and bound.requires_grad:
+            zero = 0 * bound.nan_to_num(0.0, 0.0, 0.0).sum()
+            harmless = _vanishes(distribution, side) | bound.isinf()
+            if other is not None:
+                harmless = harmless | ((bound - other).abs() <= 1e-5 * bound.abs())
+            name = type(unwrapped(distribution)).__name__
+            zero.register_hook(lambda _, ok=harmless, name=name: _refuse_unless(ok, name))
+            log_density = log_density + zero.to(log_density.dtype)
+    return log_density
+
+
+def _vanishes(distribution: Distribution, side: int) -> Tensor | bool:
+    """Whether the density goes to 0 at the lower (0) or the upper (1) bound."""
+    law = unwrapped(distribution)
+    if is_transformed(law):  # Either end of the base may have become this one.
+        ends = ends_of(support_of(law.base_dist))  # type: ignore[attr-defined]
+        found = [_vanishes(law.base_dist, s) for s in (0, 1) if ends[s] is not None]  # type: ignore[attr-defined]
+        return bool(found) and found[0] & found[-1]
+    powers = exponents(law)
+    return isinstance(law, td.LogNormal) or (powers is not None and powers[side] > 1)
+
+
+def _refuse_unless(harmless: Tensor, name: str) -> None:
+    if not harmless.is_meta and not harmless.all():
+        raise ValueError(
+            f"The support of a {name} moves with a parameter, and the gradient of its density "
+            "misses the mass that crosses the bound. Detach the bound, or use a law whose density "
+            "falls to 0 at its ends. If it is the law of the state, the bootstrap ParticleFilter "
+            'with no move= and gradient="stop-gradient" differentiates the draw itself.'
+        )

@@ -1,0 +1,86 @@
+"""Finding invalid parameters without reading them back, as torch's own validation must.
+
+A parameter on its bound is valid: a scale of 0 can be drawn from, and a mean of 0 is a point mass.
+"""
+
+import copy
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+from torch.distributions.constraints import Constraint
+
+from .placement import unexpanded
+from .supports import ends_of, innermost, is_skewed
+
+
+def invalid(distribution: Distribution) -> Tensor | None:
+    """True where a parameter is out of range; it broadcasts with the batch shape."""
+    found = None
+    flags = [(flag, distribution) for flag in _violations(distribution).values()]
+    flags += [(invalid(inner), inner) for inner in _nested(distribution).values()]  # type: ignore[misc]
+    for flag, owner in flags:
+        if flag is not None:
+            rank = max(flag.dim(), len(owner.batch_shape))
+            flag = _any_last(flag, min(flag.dim(), rank - len(distribution.batch_shape)))
+            sizes = zip(flag.shape[::-1], distribution.batch_shape[::-1], strict=False)
+            # A few of Pyro's families lay their parameters out in ways of their own.
+            flag = flag if all(own in (1, size) for own, size in sizes) else flag.any()
+            found = flag if found is None else found | flag
+    return found
+
+
+def with_valid_parameters(distribution: Distribution) -> Distribution:
+    """A copy that is safe to draw from. Given NaN, torch's samplers raise or never return."""
+    twin = copy.copy(distribution)
+    for name, inner in _nested(distribution).items():
+        setattr(twin, name, with_valid_parameters(inner))
+    for name, flag in _violations(distribution).items():
+        value = getattr(distribution, name)
+        if innermost(distribution.arg_constraints[name]).event_dim < 2:
+            setattr(twin, name, torch.where(flag, 0.5, value))
+    return twin
+
+
+def _nested(distribution: Distribution) -> dict[str, Distribution]:
+    # torch's Multinomial holds a Binomial that serves its entropy alone.
+    return {
+        name: field
+        for name, field in distribution.__dict__.items()
+        if isinstance(field, Distribution) and name != "_binomial"
+    }
+
+
+def _violations(distribution: Distribution) -> dict[str, Tensor]:
+    """For each parameter that has a range, where it lies outside it."""
+    try:
+        ranges = distribution.arg_constraints
+    except NotImplementedError:
+        return {}
+    found = {}
+    for name, constraint in ranges.items():
+        value = distribution.__dict__.get(name)
+        if isinstance(value, Tensor) and value.is_floating_point():
+            flag = _outside(innermost(constraint), value.detach(), "logits" in name)
+            if flag is not None:
+                found[name] = flag
+    return found
+
+
+def _outside(constraint: Constraint, value: Tensor, is_logit: bool) -> Tensor | None:
+    if constraint is constraints.positive_definite:
+        return is_skewed(unexpanded(value, 2))[..., None, None]
+    if constraint is constraints.lower_cholesky:
+        root = unexpanded(value, 2)
+        return (root.triu(1) != 0) | (root.diagonal(dim1=-2, dim2=-1) < 0).unsqueeze(-1)
+    value = unexpanded(value, 0)
+    if is_logit:  # Elsewhere a NaN shows in the draw.
+        return value.isnan()
+    lower, upper = (0, None) if constraint is constraints.simplex else ends_of(constraint)
+    if lower is None:
+        return None if upper is None else ~(value <= upper)
+    return ~(value >= lower) if upper is None else ~((value >= lower) & (value <= upper))
+
+
+def _any_last(flags: Tensor, dims: int) -> Tensor:
+    return flags.flatten(-dims).any(-1) if dims > 0 else flags
