@@ -125,3 +125,15 @@ def test_a_model_that_fails_at_every_value_raises_its_own_error(kind, fault, err
 def test_sizes_beyond_memory_are_refused(call, name):
     with pytest.raises(ValueError, match=f"{name}.* memory"):
         call()
+
+
+def test_counts_whose_rate_overflows():
+    def build(growth):
+        model = Scalar(r=growth)
+        model.initial = lambda ctx: dist.Poisson(5 + 0 * growth)
+        model.transition = lambda x, ctx: dist.Poisson((1 + x) * growth.exp())
+        model.observation = lambda x, ctx: dist.Normal(x.log1p(), 1.0)
+        return hsmc.ParticleFilter(model, 20)
+
+    result = warned(lambda: SMC2(build, dist.Normal(0.0, 60.0), 400, ess_threshold=0)([1.5] * 3))
+    assert result.log_evidence.isfinite() and result.mean < 1

@@ -153,3 +153,25 @@ TURNS = itertools.count()
 def test_models_with_no_evidence_are_refused(mean, message):
     with pytest.raises(ValueError, match=message):
         run(lambda: observe(mean(), 1.0), 50)
+
+
+def test_a_correlation_matrix():
+    def model():
+        root = pyro.sample("root", dist.LKJCholesky(2, 1.0))
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), scale_tril=root), obs=tensor(y))
+
+    def likelihood(rho):
+        return stats.multivariate_normal([0, 0], [[1, rho], [rho, 1]]).pdf(y)
+
+    y = [1.5, 1.9]
+    assert_evidence(model, math.log(integrate.quad(likelihood, -1, 1)[0] / 2), 500)
+
+
+def test_a_precision_matrix():
+    def model():
+        precision = pyro.sample("precision", dist.Wishart(tensor(5.0), torch.eye(2)))
+        law = dist.MultivariateNormal(torch.zeros(2), precision_matrix=precision)
+        pyro.sample("y", law, obs=tensor([1.0, -0.5]))
+
+    exact = stats.multivariate_t([0, 0], [[0.25, 0], [0, 0.25]], df=4).logpdf([1.0, -0.5])
+    assert_evidence(model, exact, 500)
