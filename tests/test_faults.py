@@ -69,13 +69,13 @@ def boxed(model):
 
 
 def test_an_extinct_series_warns_and_spares_the_others():
-    model, y = boxed(Scalar()), torch.tensor([[0.1, 0.2, 0.3], [0.1, 99.0, 0.3]])
-    model.observation = lambda x, ctx: dist.Uniform(x - 2, x + 2 + model.a)
+    model, y = Scalar(), torch.tensor([[0.1, 0.2, 0.3], [0.1, 99.0, 0.3]])
+    model.observation = lambda x, ctx: dist.Kumaraswamy(model.a + 0 * x, 1.0)
     with pytest.warns(hsmc.InferenceWarning, match="step 1 of series 1"):
         result = run(model, y, 50)
     assert result.log_evidence[0].isfinite() and result.log_evidence[1] == -math.inf
     (gradient,) = torch.autograd.grad(result.log_evidence[0], model.a)
-    assert gradient.item() == pytest.approx(-3 / 4.69)
+    assert gradient.item() == pytest.approx(3 / 0.69 + math.log(0.006), rel=1e-5)
 
 
 def test_particles_that_cannot_explain_an_observation_get_zero_weight():

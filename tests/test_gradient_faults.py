@@ -62,7 +62,7 @@ def test_a_bound_that_moves_is_refused_and_other_gradients_are_not(name):
 
 @pytest.mark.parametrize("name", BY_DENSITY)
 def test_a_density_that_vanishes_at_its_moving_bound_has_the_right_gradient(name):
-    w = torch.ones(60, requires_grad=True)
+    w = torch.ones(400 if name == "proposal" else 60, requires_grad=True)
     found = slope(
         BY_DENSITY[name](stepping(lambda x: dist.AffineBeta(4.0, 4.0, x - w, 2 * w))), Y, w
     )
@@ -90,13 +90,31 @@ def test_a_draw_that_moves_with_its_bound_has_the_right_gradient(proposal):
         ),
     ],
 )
-def test_a_moving_bound_of_the_observation_is_refused(observation):
+def test_a_moving_bound_of_the_observation_warns(observation):
     w = torch.ones((), requires_grad=True)
     model = model_of(
         lambda: dist.Normal(0.0, 1.0), lambda x: dist.Normal(x, 1.0), lambda x: observation(x, w)
     )
-    with pytest.raises(ValueError, match="moves with a parameter"):
+    with pytest.warns(hsmc.InferenceWarning, match="moves with a parameter"):
         slope(hsmc.ParticleFilter(model, 100), t([1.0, 2.0]), w)
+
+
+@pytest.mark.parametrize("options", [{}, {"gradient": "stop-gradient", "proposal": Wide()}])
+def test_an_observation_bounded_about_the_state_has_the_right_gradient(options):
+    """Each draw's own derivative is 0 here: all of the gradient is flux through the bounds."""
+    a = torch.full((80,), 0.5, requires_grad=True)
+    model = model_of(
+        lambda: dist.Normal(1.0, 1.0),
+        lambda x: dist.Normal(a * x, 1.0),
+        lambda x: dist.Uniform(x - 1, x + 1),
+    )
+    twin, x = t(0.5, requires_grad=True), torch.linspace(0.5, 2.5, 401)
+    later = dist.Normal(twin * x, 1.0)
+    mass = torch.trapezoid(
+        dist.Normal(1.0, 1.0).log_prob(x).exp() * (later.cdf(t(3.0)) - later.cdf(t(1.0)))
+    )
+    found = slope(hsmc.ParticleFilter(model, 500, **options), t([1.5, 2.0]), a)
+    assert_mean(found, torch.autograd.grad(mass.log(), twin)[0], within=0.1)
 
 
 def test_a_moving_bound_of_a_prior_is_refused():

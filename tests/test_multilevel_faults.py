@@ -106,5 +106,6 @@ def test_an_impossible_series_leaves_the_others_and_their_gradient_finite():
         result = run(model, torch.stack([Y, Y + 50]))
     assert result.log_evidence[1] == result.unbiased_evidence.log_abs[1] == -math.inf
     assert not result.log_factors.isnan().any()
-    (result.log_evidence[0] + result.unbiased_evidence.log_abs[0]).backward()
+    with pytest.warns(hsmc.InferenceWarning, match="moves with a parameter"):
+        (result.log_evidence[0] + result.unbiased_evidence.log_abs[0]).backward()
     assert model.log_tau.grad.isfinite() and model.log_tau.grad != 0

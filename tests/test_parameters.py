@@ -172,7 +172,7 @@ def test_parameters_that_cannot_explain_the_data_are_dropped_in_silence():
     log_z, moments = exact(lambda bound: -3 * bound.log(), low=1.0)
     assert_chains(PMMH(boxed, PRIOR, 200)(y, num_draws=40, warmup=60).draws, moments, 0.06)
     for threshold in (0, 1):
-        runs = [SMC2(boxed, PRIOR, 2000, ess_threshold=threshold)(y) for _ in range(10)]
+        runs = [SMC2(boxed, PRIOR, 3000, ess_threshold=threshold)(y) for _ in range(10)]
         assert_runs(runs, log_z, moments, 0.08)
 
 

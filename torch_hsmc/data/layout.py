@@ -14,8 +14,9 @@ from ..core.faults import FactorisationsAsNaN
 from ..core.tree import Tree, leaves, shapes_of, tree_map
 from ..laws.coordinates import extent, is_continuous, union
 from ..laws.drawing import Frame, sample
-from ..laws.parts import WHOLE, frame_of, is_deterministic, parts_of, resolve, whole_of
-from ..laws.supports import Angle, interior_point, support_of
+from ..laws.parts import WHOLE, frame_of, has_density, is_deterministic, parts_of, resolve, whole_of
+from ..laws.placement import unexpanded
+from ..laws.supports import Angle, ends_of, interior_point, support_of
 from .context import Context
 from .probing import Probe, warning_in_backward
 from .tables import Covariate
@@ -31,6 +32,8 @@ class Layout(NamedTuple):
         filler: An observation ``(*event)`` in the support, to stand in for missing ones.
         conditional: The parts of ``initial`` that are functions of the parts before them.
         draws_inside: Whether the model's methods make draws of their own.
+        bounded_by_state: Whether the observation's support moves with a state that has a density.
+            The likelihood then jumps as a draw moves, so only that density can carry a gradient.
         moving: What a filter's move works on: coordinates, or a target with no density yet.
     """
 
@@ -41,6 +44,7 @@ class Layout(NamedTuple):
     filler: Tensor
     conditional: tuple[str, ...] = ()
     draws_inside: bool = False
+    bounded_by_state: bool = False
     moving: Any = None
 
     @property
@@ -204,7 +208,17 @@ def _call_each(model: Any, frame: Frame, covariates: Tree, t: int, probe: Probe)
             f"{_events(transition)}. They must have the same parts and shapes: is .to_event(1), or "
             "a Delta's event_dim, missing from one?"
         )
-    return Layout(frame, initial, transition, observation, filler, conditional, probe.model_drew)
+    scored = all(has_density(part) or is_deterministic(part) for part in transition.values())
+    traits = conditional, probe.model_drew, scored and _bounds_vary(observation, frame)
+    return Layout(frame, initial, transition, observation, filler, *traits)
+
+
+def _bounds_vary(law: Distribution, frame: Frame) -> bool:
+    """Whether a continuous law's bounds differ from one particle to the next."""
+    support, rank = support_of(law), len(frame.shape) + len(law.event_shape)
+    ends = [end for end in ends_of(support) if isinstance(end, Tensor) and end.dim() == rank]
+    jumps = not support.is_discrete and not isinstance(support, Angle)
+    return jumps and any(len(unexpanded(end, 0)) > 1 for end in ends)
 
 
 def hidden_gradient(model: Any, layout: Layout, rows: Tree) -> Tensor | None:

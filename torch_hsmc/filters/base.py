@@ -238,7 +238,7 @@ class Filter(nn.Module):
         hidden = hidden_gradient(self.model, layout, rows)
         if hidden is not None:
             for name in ("log_factors", "mean"):
-                blocks = [{**b, name: tree_map(hidden.add, b[name])} for b in blocks]
+                blocks[:] = [{**b, name: tree_map(hidden.add, b[name])} for b in blocks]
         if steps < total:
             blocks.append(_at_rest(blocks[-1], total - steps))
         return assemble(blocks, carry, series, state, wanted, self._lineage)

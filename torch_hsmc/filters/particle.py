@@ -131,8 +131,7 @@ class ParticleFilter(Filter):
         parents, ancestors = self._select(population, step)
         prior = step.prior(parents.particles["state"])
         state, memory, log_ratio, guided = self._propose(parents.particles, prior, step)
-        if self._looks_back and torch.is_grad_enabled():
-            # A move will replace this draw, so the gradient must ride on the weight instead.
+        if self._by_density(step) and torch.is_grad_enabled():
             state, log_prior = complete(prior, tree_map(Tensor.detach, state), step.frame)
             log_ratio = plus(tree_map(Tensor.detach, log_ratio), score(log_prior))
         log_weights = plus(parents.log_weights, log_ratio)
@@ -152,6 +151,10 @@ class ParticleFilter(Filter):
                 particles["state"] if population is None else parents.particles["state"]
             )
         return Population(particles, log_weights), log_factor, ancestors
+
+    def _by_density(self, step: Step) -> bool:
+        """Whether the gradient must ride on the weight: a move or a bound would cut the draw's."""
+        return self._looks_back or step.layout.bounded_by_state
 
     def _credit(self, log_factor: Tensor, log_terms: Tensor, log_fixed: Tensor | None) -> Tensor:
         """``log_factor``, with a gradient for the proposal where its draws carry none."""
@@ -174,7 +177,9 @@ class ParticleFilter(Filter):
         law, ctx, usable = guidance.consult(
             self.proposal, parents["state"], parents["memory"], prior, step
         )
-        guided = Guided(prior, law, step.frame, usable, method, self._inclusive or self._looks_back)
+        guided = Guided(
+            prior, law, step.frame, usable, method, self._inclusive or self._by_density(step)
+        )
         source = f"proposal.{method} (or from model.{method}, on which it rests)"
         step.watch_state(f"the state drawn from {source}", guided.state)
         if guided.log_prior is not None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..core import arguments
 from ..core.population import Population, ancestors_where
 from ..core.tree import select
-from ..gradients import as_estimator
+from ..gradients import Pathwise, StopGradient, as_estimator
 from ..resampling import CRITERIA, RESAMPLERS
 from .step import Step
 
@@ -53,7 +53,10 @@ class Selection(nn.Module):
                 )
             return ancestors if due is None else ancestors_where(due, ancestors)
 
-        (particles, log_weights), ancestors = self.estimator.resample(tilted, resampler, step)
+        estimator = self.estimator
+        if step.layout.bounded_by_state and type(estimator) is Pathwise:
+            estimator = StopGradient()  # The draws carry no gradient, and the weights all of it.
+        (particles, log_weights), ancestors = estimator.resample(tilted, resampler, step)
         if log_lookahead is not None and log_tilt is not None:
             chosen = log_lookahead.gather(0, ancestors)
             log_weights = log_weights + log_tilt - chosen.masked_fill(chosen.isneginf(), 0.0)

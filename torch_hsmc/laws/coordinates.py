@@ -137,8 +137,8 @@ def extent(distribution: Distribution, *, bounds_move: bool) -> Distribution:
         )
     if bounds_move and has_tensor_bounds(support):
         fixed = ends_of(declared_support(law) if is_transformed(law) else support)
-        ends = (None if isinstance(end, Tensor) else end for end in fixed)
-        support = between(*ends, discrete=support.is_discrete)  # type: ignore[misc]
+        lower, upper = (None if isinstance(end, Tensor) else end for end in fixed)
+        support = between(lower, upper, support.is_discrete)
     return flat(support, distribution.event_shape)
 
 

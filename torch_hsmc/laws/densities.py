@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 import pyro.distributions as pyro
 import torch
@@ -52,7 +53,7 @@ def log_prob(
         return _with_zero_scale(distribution, value)
     with full_precision(value.device):
         density = _log_prob(distribution, value, observed, False)
-    return edges.refuse_moving_bounds(distribution, density, carried_by)
+    return edges.guard_moving_bounds(distribution, density, carried_by, False)
 
 
 def log_prob_of_state(
@@ -67,7 +68,7 @@ def log_prob_of_state(
         return normal.log_prob(distribution, value)
     with full_precision(value.device):
         density = _log_prob(distribution, value, None, True)
-    return edges.refuse_moving_bounds(distribution, density, carried_by)
+    return edges.guard_moving_bounds(distribution, density, carried_by, True)
 
 
 def has_marginals(distribution: Distribution) -> bool:
@@ -169,7 +170,7 @@ def _result_dtype(law: Distribution, value: Tensor) -> torch.dtype:
     return getattr(law, "_param", torch.empty(0)).dtype
 
 
-def _kumaraswamy(law: td.Kumaraswamy, value: Tensor) -> Tensor:
+def _kumaraswamy(law: Any, value: Tensor) -> Tensor:
     """torch goes through 1 − (1 − xᵃ)ᵇ, which rounds to an end of its base."""
     a, b = law.concentration1, law.concentration0
     rest = -torch.xlogy(a, value).expm1()

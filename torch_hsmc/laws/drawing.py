@@ -92,7 +92,7 @@ def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
         return law.expand(distribution.batch_shape + distribution.event_shape).sample(shape)
     if type(law).rsample is td.Dirichlet.rsample or type(law).rsample is td.Beta.rsample:
         is_beta = isinstance(law, td.Beta)
-        weights = (law._dirichlet if is_beta else law).concentration  # type: ignore[attr-defined]
+        weights = getattr(law, "_dirichlet", law).concentration  # type: ignore[union-attr]
         full = shape + distribution.batch_shape + distribution.event_shape + (2,) * is_beta
         shares = _log_gamma(weights.expand(full)).softmax(-1)
         shares = shares if distribution.has_rsample else shares.detach()

@@ -7,6 +7,7 @@ coordinates spread the atom over a tail whose volume is d.
 """
 
 import math
+import warnings
 
 import pyro.distributions as pyro
 import torch
@@ -16,6 +17,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
 from ..core import calculus
+from ..core.faults import InferenceWarning
 from .supports import Angle, Bound, ends_of, is_transformed, support_of, unwrapped
 
 Exponents = tuple[Tensor | float, Tensor | float]
@@ -89,10 +91,12 @@ def log_atom(law: Distribution, value: Tensor) -> Tensor | None:
     return -torch.where(value <= low, found[0], torch.where(value >= high, found[1], 1.0)).log()
 
 
-def refuse_moving_bounds(
-    distribution: Distribution, log_density: Tensor, carried_by: Distribution | None
+def guard_moving_bounds(
+    distribution: Distribution, log_density: Tensor, carried_by: Distribution | None, state: bool
 ) -> Tensor:
-    """``log_density``, which raises in ``backward`` if the gradient would have to move a bound.
+    """``log_density``, which objects in ``backward`` if the gradient would have to move a bound.
+
+    For a ``state`` it raises, since another estimator can give the right gradient. Else it warns.
 
     ∇∫p = ∫∇p lacks the flux through a moving bound, unless the density vanishes there, or the
     value is a reparameterised draw of a law ``carried_by`` that has the same bound. Compiled steps
@@ -111,7 +115,7 @@ def refuse_moving_bounds(
             if other is not None:
                 harmless = harmless | ((bound - other).abs() <= 1e-5 * bound.abs())
             name = type(unwrapped(distribution)).__name__
-            zero.register_hook(lambda _, ok=harmless, name=name: _refuse_unless(ok, name))
+            zero.register_hook(lambda _, ok=harmless, name=name: _object_unless(ok, name, state))
             log_density = log_density + zero.to(log_density.dtype)
     return log_density
 
@@ -127,11 +131,16 @@ def _vanishes(distribution: Distribution, side: int) -> Tensor | bool:
     return isinstance(law, td.LogNormal) or (powers is not None and powers[side] > 1)
 
 
-def _refuse_unless(harmless: Tensor, name: str) -> None:
-    if not harmless.is_meta and not harmless.all():
+def _object_unless(harmless: Tensor, name: str, state: bool) -> None:
+    if harmless.is_meta or harmless.all():
+        return
+    cause = (
+        f"The support of a {name} moves with a parameter, and this gradient is wrong: it misses "
+        "the mass that crosses the bound. Detach the bound, or use a law whose density is 0 there."
+    )
+    if state:
         raise ValueError(
-            f"The support of a {name} moves with a parameter, and the gradient of its density "
-            "misses the mass that crosses the bound. Detach the bound, or use a law whose density "
-            "falls to 0 at its ends. If it is the law of the state, the bootstrap ParticleFilter "
-            'with no move= and gradient="stop-gradient" differentiates the draw itself.'
+            f'{cause} The bootstrap ParticleFilter with gradient="stop-gradient" and no move= '
+            "differentiates a state's draw itself, and is right."
         )
+    warnings.warn(cause, InferenceWarning, stacklevel=1)

@@ -81,6 +81,15 @@ def resolve_all(law: Law, state: Tree, frame: Frame) -> dict[str, Distribution]:
     return {name: resolve(part, parts_of(state), frame) for name, part in parts_of(law).items()}
 
 
+class Simulated(pyro.TorchDistribution):
+    """A law that can be drawn from, and has no density."""
+
+
+def has_density(distribution: Distribution) -> bool:
+    """Whether a part is random, and can be scored."""
+    return not isinstance(unwrapped(distribution), Simulated | pyro.Delta)
+
+
 def is_deterministic(distribution: Distribution) -> bool:
     """Whether a part is memory: a point mass, which has no density."""
     return isinstance(unwrapped(distribution), pyro.Delta)

@@ -165,7 +165,7 @@ def interior_point(distribution: Distribution, like: Tensor) -> Tensor:
     elif support.event_dim:
         point = law.sample()
     elif isinstance(support, Range):
-        low, high = torch.broadcast_tensors(*(like.new_zeros(()) + b for b in (lower, upper)))
+        low, high = (like.new_zeros(()) + b for b in (support.lower_bound, support.upper_bound))
         point = torch.where(low.isinf(), high - 1, torch.minimum((low + high) / 2, low + 1))
     elif lower is None:
         point = 0 if upper is None else upper - 1

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from pyro.distributions import Delta, TorchDistribution
+from pyro.distributions import Delta
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
@@ -13,7 +13,7 @@ from ..core.devices import Anchored, placement
 from ..data.context import Context
 from ..data.panel import read_times
 from ..laws.drawing import Frame
-from ..laws.parts import frame_of, resolve
+from ..laws.parts import Simulated, frame_of, resolve
 from ..laws.placement import tensors_of
 from ..models.base import StateSpaceModel
 from .clock import Clock, as_times, intervals
@@ -171,7 +171,7 @@ class Discretised(StateSpaceModel):
         return self
 
 
-class Solution(TorchDistribution):
+class Solution(Simulated):
     """The law of ``solve(x)``, for x drawn from ``origin``."""
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012

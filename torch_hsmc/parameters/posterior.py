@@ -229,9 +229,9 @@ class Posterior:
             yield from start[:1] if start.is_meta else self._held(start)[:_TRIES]
             yield from self._held(self.prior.sample(_TRIES))
 
-        if not start.is_meta and len(self._held(start)) < len(start):
+        if not start.is_meta and not self.prior.is_inside(start).all():
             draws = self.prior.sample(_SURVEY)
-            if len(self._held(draws)) < _LEAST_HELD * _SURVEY:
+            if self.prior.is_inside(draws).sum() < _LEAST_HELD * _SURVEY:
                 raise ValueError(
                     "Nearly all draws of the prior lie on the edge of its support, or beyond the "
                     f"range of {start.dtype}. Use a less vague prior, or call .double() on the "

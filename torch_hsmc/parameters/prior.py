@@ -71,6 +71,11 @@ class Prior:
             sound = sound & leaf.reshape(len(points), -1).isfinite().all(-1)
         return total.masked_fill(~sound, -math.inf)
 
+    def is_inside(self, points: Tensor) -> Tensor:
+        """Whether each of ``points`` has any density, and is not rounded onto an inner bound."""
+        back = self.coordinates.to_vector(self.values(points))
+        return ((points - back).abs() < 0.5).all(-1) & (self.log_prob(points) > -math.inf)
+
     def locate(self, initial: Any, count: int) -> Tensor:
         """The points of a user's values of θ, each ``(*event)`` or ``(count, *event)``."""
         given, theta = parts_of(initial), {}

@@ -107,9 +107,9 @@ def law_from(
             if not before:
                 with torch.no_grad():
                     mean, covariance = fit(Standardised(prior, frame, earlier))
-                    root = torch.linalg.cholesky_ex(covariance).L
+                    root, failed = torch.linalg.cholesky_ex(covariance)
                     # Where the fit has broken down, the prior's own Gaussian serves.
-                    sound = (mean.isfinite() & (root.diagonal(dim1=-2, dim2=-1) > 0)).all(-1, True)
+                    sound = mean.isfinite().all(-1, True) & (failed == 0).unsqueeze(-1)
                     identity = torch.eye(root.shape[-1], dtype=frame.dtype, device=frame.device)
                     fitted["mean"] = torch.where(sound, mean, 0.0)
                     fitted["root"] = torch.where(sound.unsqueeze(-1), root, identity)
