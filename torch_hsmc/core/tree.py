@@ -1,8 +1,8 @@
-"""Trees of tensors: a tensor, or a dict of trees. States and per-step records are trees."""
+"""Trees of tensors: a tensor, or a dict or named tuple of trees. States and records are trees."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,53 +11,62 @@ from torch import Tensor
 Tree: TypeAlias = Any
 
 
-def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+T = TypeVar("T")
+
+
+def tree_map(function: Callable[..., object], tree: T, *others: Tree) -> T:
     """Apply ``function`` to matching leaves of trees of one structure. ``None`` stays ``None``."""
+    found: Tree
     if isinstance(tree, dict):
-        if not others:
-            return {k: None if v is None else tree_map(function, v) for k, v in tree.items()}
-        return {
-            key: tree_map(function, branch, *[other[key] for other in others])
+        found = {
+            key: None if branch is None else tree_map(function, branch, *[o[key] for o in others])
             for key, branch in tree.items()
         }
-    return None if tree is None else function(tree, *others)
+    elif isinstance(tree, tuple) and hasattr(tree, "_fields"):
+        found = type(tree)(*[tree_map(function, *row) for row in zip(tree, *others, strict=True)])
+    else:
+        found = None if tree is None else function(tree, *others)
+    return found
 
 
 def leaves(tree: Tree) -> list[Tensor]:
     """The tensors of a tree, in the order of its keys."""
-    if isinstance(tree, dict):
-        return [leaf for branch in tree.values() for leaf in leaves(branch)]
+    if isinstance(tree, dict | tuple):
+        branches = tree.values() if isinstance(tree, dict) else tree
+        return [leaf for branch in branches for leaf in leaves(branch)]
     return [] if tree is None else [tree]
 
 
-def rebuild(template: Tree, tensors: Sequence[Tensor]) -> Tree:
+def rebuild(template: T, tensors: Sequence[Tensor]) -> T:
     """The inverse of :func:`leaves`: ``tensors`` in the structure of ``template``."""
     remaining = iter(tensors)
     return tree_map(lambda _: next(remaining), template)
 
 
-def shapes_of(tree: Tree) -> Any:
+def shapes_of(tree: Tree) -> Tree:
     """The shape of each leaf, as a plain tuple."""
     return tree_map(lambda leaf: tuple(leaf.shape), tree)
 
 
-def stack(trees: Sequence[Tree], dim: int = 0) -> Tree:
+def stack(trees: Sequence[T], dim: int = 0) -> T:
     """Stack matching leaves along a new dimension."""
     return tree_map(lambda *parts: torch.stack(parts, dim), *trees)
 
 
-def join(trees: Sequence[Tree]) -> Tree:
+def join(trees: Sequence[T]) -> T:
     """Concatenate matching leaves along their first dimension."""
     return tree_map(lambda *parts: torch.cat(parts), *trees)
 
 
-def unbind(tree: Tree) -> Iterator[Tree]:
+def unbind(tree: T) -> Iterator[T]:
     """The inverse of :func:`stack` along the first dimension."""
-    if not isinstance(tree, dict):
-        return itertools.repeat(None) if tree is None else iter(tree.unbind(0))
+    if not isinstance(tree, dict | tuple):
+        return itertools.repeat(tree) if tree is None else iter(tree.unbind(0))  # type: ignore[attr-defined]
     # Branches that are None repeat for ever, so the tensors set the length.
-    rows = zip(*map(unbind, tree.values()), strict=False)
-    return (dict(zip(tree, row, strict=True)) for row in rows)
+    rows = zip(*map(unbind, tree.values() if isinstance(tree, dict) else tree), strict=False)
+    if isinstance(tree, dict):
+        return (dict(zip(tree, row, strict=True)) for row in rows)  # type: ignore[misc]
+    return (type(tree)(*row) for row in rows)
 
 
 def count(tree: Tree) -> int:
@@ -71,12 +80,12 @@ def align(tensor: Tensor, leaf: Tensor) -> Tensor:
     return tensor.reshape(tensor.shape + (1,) * missing) if missing else tensor
 
 
-def select(condition: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
+def select(condition: Tensor, chosen: T, otherwise: T) -> T:
     """``torch.where`` over trees. ``condition`` has the leaves' leading dimensions."""
     return tree_map(lambda a, b: torch.where(align(condition, a), a, b), chosen, otherwise)
 
 
-def gather(particles: Tree, indices: Tensor) -> Tree:
+def gather(particles: T, indices: Tensor) -> T:
     """Pick particles ``(N, *batch, *event)`` by ``indices`` ``(M, *batch)``, series by series."""
 
     def pick(leaf: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import numbers
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
-from ..core.tree import Tree, leaves, tree_map
+from ..core.tree import Tree
 from .dates import as_dates
 from .tables import as_lengths, as_real, as_tensor
 
@@ -79,8 +80,8 @@ class Panel(NamedTuple):
                 return leaf.T if own == names else leaf.T[[own.index(name) for name in names]]
             return leaf[None]
 
-        inputs = tree_map(by_series, self.inputs, self.columns["inputs"])
-        times = tree_map(by_series, self.times, self.columns["times"])
+        inputs = _each(by_series, self.inputs, self.columns["inputs"])
+        times = _each(by_series, self.times, self.columns["times"])
         return self._replace(y=self.y.T, inputs=inputs, times=times)
 
     def check(self, event: tuple[int, ...]) -> None:
@@ -107,7 +108,7 @@ class Panel(NamedTuple):
 def read_panel(y: Any, inputs: Any, lengths: Any, times: Any = None, timed: bool = True) -> Panel:
     """Put the rows of ``y`` in time order, match the others to them, and pad short series."""
     if not timed:
-        return Panel(as_real(y, "y"), inputs, None, tree_map(_times, times))
+        return Panel(as_real(y, "y"), inputs, None, _each(_times, times))
     items = _series_of(y)
     sources = [_read(item, "y") for item in ([y] if items is None else items)]
     first, sources = sources[0], [_as_named(own, sources[0]) for own in sources]
@@ -126,11 +127,11 @@ def read_panel(y: Any, inputs: Any, lengths: Any, times: Any = None, timed: bool
     listed = items is not None and (ragged or first.dates is not None or bool(first.columns))
     panel = Panel(values, None, lengths, None, tuple(sources), listed)
     read = {
-        "inputs": tree_map(lambda leaf: _beside(panel, leaf, "inputs", cut), inputs),
-        "times": tree_map(lambda leaf: _beside(panel, leaf, "times", cut), times),
+        "inputs": _each(lambda leaf: _beside(panel, leaf, "inputs", cut), inputs),
+        "times": _each(lambda leaf: _beside(panel, leaf, "times", cut), times),
     }
-    found, columns = (tree_map(lambda pair, i=i: pair[i], read) for i in (0, 1))
-    times = tree_map(_times, found["times"])
+    found, columns = (_each(lambda pair, i=i: pair[i], read) for i in (0, 1))
+    times = _each(_times, found["times"])
     return panel._replace(inputs=found["inputs"], times=times, columns=columns)
 
 
@@ -165,9 +166,9 @@ def _beside(panel: Panel, data: Any, name: str, cut: bool) -> tuple[Any, list[An
 
 def read_inputs(inputs: Any) -> Tree:
     """Covariates that no observations go with, with the rows of each table in time order."""
-    tables = tree_map(lambda leaf: _read(leaf, "inputs") if _is_table(leaf) else None, inputs)
-    found: list[Any] = leaves(tables)
-    if any(table.reordered for table in found) and len(found) < len(leaves(inputs)):
+    tables = _each(lambda leaf: _read(leaf, "inputs") if _is_table(leaf) else None, inputs)
+    found: list[Any] = _items(tables)
+    if any(table.reordered for table in found) and len(found) < len(_items(inputs)):
         raise _unmatched("inputs", "another of the inputs")
 
     def ordered(leaf: Any, table: Table | None) -> Any:
@@ -176,7 +177,7 @@ def read_inputs(inputs: Any) -> Tree:
         table = _matched(table, found[0], "inputs")
         return (table.values.T if table.across else table.values).numpy(force=True)
 
-    return tree_map(ordered, inputs, tables)
+    return _each(ordered, inputs, tables)
 
 
 def read_times(times: Any) -> Tensor:
@@ -405,3 +406,16 @@ def _padded(tables: list[Table], name: str, steps: int = 0, fill: float = 0) -> 
     steps, event = steps or max(map(len, series)), next(iter(events), ())
     cut = [values[:steps].reshape(min(len(values), steps), *event) for values in series]
     return torch.stack([torch.cat([v, v.new_full((steps - len(v), *event), fill)]) for v in cut])
+
+
+def _each(function: Callable[..., object], data: Tree, *others: Tree) -> Tree:
+    """``tree_map`` over dicts alone: a tuple of a user's is data, and no tree."""
+    if isinstance(data, dict):
+        return {key: _each(function, data[key], *[o[key] for o in others]) for key in data}
+    return None if data is None else function(data, *others)
+
+
+def _items(data: Tree) -> list[Tree]:
+    found: list[Tree] = []
+    _each(found.append, data)
+    return found

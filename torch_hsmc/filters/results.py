@@ -111,7 +111,7 @@ def assemble(
     """The result of a run that began at ``start``, from its records and last carry."""
     layout = series.layout
     axis, active = len(layout.batch), series.rows["active"]
-    joined = join([{**block, "witnesses": None} for block in blocks])
+    joined: Tree = join([{**block, "witnesses": None} for block in blocks])
     t = start.t + len(series.rows["t"])
     lagged = None
     if wanted.lag is not None:

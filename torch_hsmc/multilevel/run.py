@@ -148,7 +148,10 @@ def combine(job: Job, levels: Sequence[FilterResult]) -> MultilevelResult:
             for index, level in enumerate(levels)
         ),
         ess=levels[0].ess[0],
-        expectations=tree_map(lambda telescope: telescope.value, telescopes),
+        expectations=telescopes
+        and tree_map(
+            lambda *parts: differences(parts).sum(0), *(level.expectations for level in levels)
+        ),
         telescopes=telescopes,
         state=state,
     )
