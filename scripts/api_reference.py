@@ -11,6 +11,10 @@ PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 # Their methods are how the filters drive them, and are not for users.
 OPAQUE = ("torch_hsmc.gradients", "torch_hsmc.moves")
 LIGHTNING = ("_step", "_dataloader", "setup", "_optimizers", "_callbacks", "_gradient_clipping")
+# How the library's parts drive one another.
+PLUMBING = ("prepare", "run", "run_level", "variant", "set_up")
+# They stand once, under the class that users extend.
+HOOKS = ("advance", "bind", "moments", "mutate", "select")
 
 
 def modules():
@@ -36,6 +40,7 @@ def members(kind):
     for name in sorted(names):
         member = inspect.getattr_static(kind, name)
         internal = name.startswith(("_", "on_")) or name.endswith(LIGHTNING) or name == "extra_repr"
+        internal = internal or name in PLUMBING or (name in HOOKS and kind is not hsmc.Filter)
         if not internal and isinstance(member, property):
             yield name, "", member
         elif not internal and inspect.isroutine(getattr(kind, name, None)):
@@ -52,10 +57,11 @@ def entries(module):
             yield name + signature(item), item, []
             continue
         made = not issubclass(item, BaseException) and not name.endswith(
-            ("Result", "State", "Replicates")
+            ("Result", "State", "Replicates", "Step", "Resampler", "Estimator")
         )
         call = signature(item if issubclass(item, tuple) else item.__init__) if made else ""
-        yield name + call, item, [] if module.__name__ in OPAQUE else list(members(item))
+        opaque = module.__name__ in OPAQUE and name not in ("Estimator", "Move")
+        yield name + call, item, [] if opaque else list(members(item))
 
 
 def markdown(item):

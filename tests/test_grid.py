@@ -196,7 +196,7 @@ def test_a_sampler_s_stage_traces_whole_and_computes_the_same(traced):
 
 
 def test_the_loop_for_accelerators_is_a_compiled_step_with_no_read_back(traced, monkeypatch):
-    monkeypatch.setattr(hsmc.filters.base, "FUSING_DEVICES", ())
+    monkeypatch.setattr(hsmc.engines.loop, "FUSING_DEVICES", ())
     runs = []
     for compile in (False, True):
         torch.manual_seed(0)

@@ -174,7 +174,7 @@ def test_a_pair_is_resampled_when_either_member_needs_it():
 
     mlpf = hsmc.MultilevelFilter(ou(), [2, 10], coupling=first_of_each, ess_threshold=0.6)
     state = mlpf(copies(torch.tensor([0.0, math.nan])), [0.5, 0.5001]).state
-    collapsed = state._levels[1].particles.std(0) < 0.02
+    collapsed = state.levels[1].particles.std(0) < 0.02
     low = seen[0] < 6
     assert (low[0] & ~low[1]).any() and (low[1] & ~low[0]).any() and not low.any(0).all()
     assert torch.equal(collapsed, low.any(0).expand(2, -1))

@@ -84,7 +84,7 @@ class Growth(hsmc.DiffusionModel):
 @torch.no_grad()
 def test_the_paths_of_a_pair_converge_at_the_strong_rate(shared, scheme, rate):
     mlpf = hsmc.MultilevelFilter(Growth(shared), [10_000] * 5, scheme=scheme, coarsest=2)
-    levels = mlpf(torch.full((1, 2), math.nan), [1.0]).state._levels
+    levels = mlpf(torch.full((1, 2), math.nan), [1.0]).state.levels
     first, last = (levels[i].particles.diff(dim=1).square().mean() for i in (1, 4))
     assert (first / last).log2() / 3 == pytest.approx(rate, abs=0.15)
     assert_mean(levels[4].particles[:, 0].log(), -(Growth(shared).sigma ** 2) / 2, within=0.03)
@@ -120,7 +120,7 @@ def test_a_step_below_zero_gives_gbm_no_nan(scheme):
     result = hsmc.MultilevelFilter(model, [200] * 3, scheme=scheme)(
         [0.0, math.nan, -1.0], [1.0, 2.0, 3.0]
     )
-    assert result.state._levels[0].particles.min() < 1e-15
+    assert result.state.levels[0].particles.min() < 1e-15
     result.log_evidence.backward()
     for value in (result.mean, result.standard_error, *(p.grad for p in model.parameters())):
         assert value.isfinite().all()

@@ -11,7 +11,7 @@ from test_multilevel import UNEVEN, Forced, Y, copies, forced_filter, ou
 from torch.utils.data import DataLoader
 
 import torch_hsmc as hsmc
-from torch_hsmc.filters.recording import Turn
+from torch_hsmc.filters.recording import Outputs, Recorder
 from torch_hsmc.multilevel import level as level_module
 
 
@@ -76,8 +76,7 @@ def test_compiled_substeps_give_the_eager_answer_and_serve_every_level():
         torch.manual_seed(0)
         options = {"coarsest": 2, "ess_threshold": 0, "compile": compile}
         mlpf = hsmc.MultilevelFilter(model, sizes, **options)
-        job = mlpf._prepare(Y, UNEVEN, None, None, None, mlpf.start())
-        return mlpf._run_level(job, len(sizes) - 1, mlpf.start()).mean
+        return mlpf.run_level(len(sizes) - 1, mlpf.prepare(Y, UNEVEN), mlpf.start(), Outputs()).mean
 
     model, graphs = Forced(), torch._dynamo.utils.counters["stats"]
     before = graphs["unique_graphs"]
@@ -95,7 +94,7 @@ def test_a_compiled_particle_filter_has_the_kalman_score_at_a_fine_level():
 @pytest.mark.parametrize("coupling", ["maximal", "sorted"])
 @torch.no_grad()
 def test_a_whole_step_traces_to_a_graph_that_does_not_grow_with_the_level(coupling, monkeypatch):
-    sizes, plain = [], Turn.__call__
+    sizes, plain = [], Recorder.__call__
 
     def count(graph, _):
         sizes.append(sum(len(part.graph.nodes) for part in graph.modules()))
@@ -107,7 +106,7 @@ def test_a_whole_step_traces_to_a_graph_that_does_not_grow_with_the_level(coupli
         paired = isinstance(turn.owner, level_module.LevelFilter) and turn.layout.batch[0] == 2
         return (traced if paired and carry is not None else plain)(turn, carry, row)
 
-    monkeypatch.setattr(Turn, "__call__", call)
+    monkeypatch.setattr(Recorder, "__call__", call)
     mlpf = hsmc.MultilevelFilter(Forced(), [50, 50], coarsest=6, coupling=coupling)
     result = mlpf(copies(Y[:2], 100), UNEVEN[:2])
     assert_unbiased(result.log_evidence, forced_filter(Y[:2], UNEVEN[:2], 7).log_evidence)
@@ -135,6 +134,7 @@ def test_a_copy_repeats_a_seeded_run_and_every_option_changes_it():
     plain = hsmc.MultilevelFilter(model, [50, 50])
     assert torch.equal(run(plain), run(copy.deepcopy(plain)))
     changes = {"coupling": "sorted", "scheme": "milstein", "coarsest": 1, "ess_threshold": 1.0}
+    changes["resampler"] = "multinomial"
     for name, value in {**changes, "gradient": "soft"}.items():
         changed = hsmc.MultilevelFilter(model, [50, 50], **{name: value})
         assert not torch.allclose(run(plain), run(changed)), name

@@ -24,8 +24,9 @@ def public_signatures():
             name = f"{module.__name__}.{call.partition('(')[0]}"
             yield f"{module.__name__}.{call}"
             yield from (f"{name}.{member}{arguments}" for member, arguments, _ in members)
-            fields = getattr(item, "__dataclass_fields__", ())
-            yield from (f"{name}.{field}" for field in fields if not field.startswith("_"))
+            fields = getattr(item, "__dataclass_fields__", {})
+            public = (key for key, field in fields.items() if "internal" not in field.metadata)
+            yield from (f"{name}.{key}" for key in public if not key.startswith("_"))
 
 
 def test_the_public_signatures_are_the_pinned_ones():

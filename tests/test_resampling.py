@@ -7,7 +7,8 @@ from checks import assert_mean
 from torch_hsmc import resampling
 from torch_hsmc.core import weights
 from torch_hsmc.core.population import Population
-from torch_hsmc.resampling import CRITERIA, RESAMPLERS
+from torch_hsmc.core.selection import CRITERIA
+from torch_hsmc.resampling import RESAMPLERS
 
 each_resampler = pytest.mark.parametrize("resample", RESAMPLERS.values(), ids=RESAMPLERS)
 

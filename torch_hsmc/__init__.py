@@ -20,6 +20,7 @@ from .core.faults import InferenceWarning, NumericalError
 from .core.population import Population
 from .data.context import Context
 from .export import to_arviz
+from .filters.base import Filter, Mutation
 from .filters.particle import ParticleFilter
 from .filters.results import FilterResult
 from .filters.state import FilterState
@@ -30,8 +31,12 @@ from .homotopy.results import HomotopyResult
 from .homotopy.sampler import HomotopySampler
 from .importance import importance_sample
 from .models.base import StateSpaceModel
+from .models.step import Step
 from .multilevel import DiffusionModel, MultilevelFilter
 from .smoothing import smooth
+
+# isort: split
+from .ensemble import EnsembleKalmanFilter  # It is written against the names above.
 
 if TYPE_CHECKING:
     from . import plot as plot
@@ -43,6 +48,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Context",
     "DiffusionModel",
+    "EnsembleKalmanFilter",
+    "Filter",
     "FilterResult",
     "FilterState",
     "HomotopyFilter",
@@ -50,10 +57,12 @@ __all__ = [
     "HomotopySampler",
     "InferenceWarning",
     "MultilevelFilter",
+    "Mutation",
     "NumericalError",
     "ParticleFilter",
     "Population",
     "StateSpaceModel",
+    "Step",
     "TemperedPath",
     "conditional",
     "distributed",

@@ -19,9 +19,12 @@ from .core.devices import forked_random, placement
 from .core.printing import describe
 from .core.tree import Tree, align, stack, tree_map
 from .core.weights import average, normalise
+from .data.tables import Data
+from .filters.recording import Outputs
 from .filters.results import FilterResult
 from .filters.state import FilterState
 from .multilevel import MultilevelFilter, MultilevelResult
+from .multilevel.filter import Expectations
 from .multilevel.run import combine
 
 __all__ = ["Replicates", "replicate", "shard_levels"]
@@ -88,26 +91,26 @@ def replicate(module: nn.Module, replicates: int, *args: Any, **kwargs: Any) -> 
 
 def shard_levels(
     filter: MultilevelFilter,
-    y: Any,
-    times: Any,
-    inputs: Any = None,
-    lengths: Any = None,
+    y: Data,
+    times: Data,
+    inputs: Data = None,
+    lengths: Data = None,
     *,
-    expectations: Any = None,
+    expectations: Expectations = None,
 ) -> MultilevelResult:
     """``filter(y, times, ...)``, with its levels shared between the ranks by their cost."""
-    state = filter.start()
+    state, outputs = filter.start(), Outputs(expectations=expectations)
     with torch.no_grad():
-        job = filter._prepare(y, times, inputs, lengths, expectations, state)
+        series = filter.prepare(y, times, inputs, lengths)
 
-    def run(index: int) -> dict[str, Any]:
-        result = filter._run_level(job, index, state)
+    def run(index: int) -> Tree:
+        result = filter.run_level(index, series, state, outputs)
         return {**vars(result), "state": result.state.state_dict()}
 
     costs = [size * 2**index for index, size in enumerate(filter.num_particles)]
-    levels = _share(run, costs, job.series.layout.frame.device)
+    levels = _share(run, costs, series.layout.frame.device)
     stored = [{**level, "state": FilterState.from_state_dict(level["state"])} for level in levels]
-    return combine(job, [FilterResult(**level) for level in stored])
+    return combine(series, [FilterResult(**level) for level in stored], filter.coarsest)
 
 
 def _share(run: Callable[[int], Tree], costs: Sequence[int], device: torch.device) -> list[Tree]:

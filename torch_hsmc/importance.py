@@ -74,7 +74,7 @@ def importance_sample(
         log_gains = plus(log_q - complete(proposal, particles, frame, drawn=True)[1], score_term)
     log_weights, log_total = weights.normalise(log_gains)
     if frame.device.type != "meta":
-        witnesses = {"log_target": faults.density_witness(log_q)}
-        faults.report(tree_map(lambda w: w[None], witnesses), log_total[None], unit="stage")
+        worst = {"log_target": faults.worst(log_q)}
+        faults.report(tree_map(lambda w: w[None], worst), log_total[None], unit="stage")
     variance = (1 / weights.effective_size(log_weights.detach()) - 1 / size).clamp(min=0)
     return WeightedDraws(log_total - math.log(size), torch.sqrt(variance), particles, log_weights)

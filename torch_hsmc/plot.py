@@ -160,7 +160,7 @@ def rates(result: MultilevelResult, ax: Axes | None = None, *, label: str = "") 
     """The variance of one pair's increment at each level, with the fitted rate β in 2^(−βℓ)."""
     ax = _axes(ax)
     variances = _numpy(result.increment_variances).reshape(len(result.increments), -1).mean(1)
-    sizes = np.array([len(level.log_weights) for level in result.state._levels])
+    sizes = np.array([len(level.log_weights) for level in result.state.levels])
     if len(sizes) < 3:
         raise ValueError(
             "A rate needs two or more coupled levels. Give num_particles more entries."

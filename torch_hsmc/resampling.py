@@ -1,4 +1,4 @@
-"""Resampling schemes, and the criteria that decide when a series is resampled.
+"""Resampling schemes.
 
 A resampler maps normalised log-weights ``(N, *batch)`` to ancestors ``(N, *batch)``, so that
 particle i has N·Wᵢ offspring on average. Any callable that does so can be passed as
@@ -7,21 +7,17 @@ particle filtering*.
 """
 
 import math
-from collections.abc import Callable
-from typing import TypeAlias
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .core.constants import constant
 from .core.devices import wide_dtype
 from .core.population import own_indices
-from .core.weights import cumulative, effective_size, entropy, invert, is_small
+from .core.selection import Resampler
+from .core.weights import cumulative, invert
 
-__all__ = ["multinomial", "residual", "stratified", "systematic"]
-
-Resampler: TypeAlias = Callable[[Tensor], Tensor]
+__all__ = ["Resampler", "multinomial", "residual", "stratified", "systematic"]
 
 _LONG_ROW, _PIECES = 2**15, 8
 
@@ -43,8 +39,6 @@ def stratified(log_weights: Tensor, count: int | None = None) -> Tensor:
 
 def systematic(log_weights: Tensor, count: int | None = None) -> Tensor:
     """Invert the weights' CDF at (j + U) / count, with one uniform for all j. Sorted."""
-    if count is None and is_small(log_weights):
-        return _systematic_by_search(log_weights)
     cdf, count = _cdf_by_rows(log_weights, count)
     uniform = torch.rand((*cdf.shape[:-1], 1), dtype=cdf.dtype, device=cdf.device)
     return _ancestors(torch.add(uniform, cdf, alpha=count).int(), count)
@@ -70,27 +64,6 @@ RESAMPLERS: dict[str, Resampler] = {
 }
 
 
-def _ess_fraction(log_weights: Tensor) -> Tensor:
-    return effective_size(log_weights) / log_weights.shape[0]
-
-
-def _cv_fraction(log_weights: Tensor) -> Tensor:
-    return 1 / (1 + (1 / _ess_fraction(log_weights) - 1).clamp(min=0).sqrt())
-
-
-def _entropy_fraction(log_weights: Tensor) -> Tensor:
-    return entropy(log_weights).exp2() / log_weights.shape[0]
-
-
-# Each is 1 for equal weights and falls toward 0, so that one threshold serves them all:
-# ESS / N, 1 / (1 + CV), and 2^entropy / N.
-CRITERIA: dict[str, Callable[[Tensor], Tensor]] = {
-    "ess": _ess_fraction,
-    "cv": _cv_fraction,
-    "entropy": _entropy_fraction,
-}
-
-
 def _cdf_by_rows(log_weights: Tensor, count: int | None) -> tuple[Tensor, int]:
     """The CDF with particles last, since scans along rows are far quicker. It ends at exactly 1."""
     rows = log_weights.detach().exp().transpose(0, -1)
@@ -111,18 +84,6 @@ def _running_totals(rows: Tensor) -> tuple[Tensor, Tensor]:
     within = rows.unflatten(-1, (pieces, -1)).cumsum(-1, dtype=rows.dtype)
     before = pad(within[..., -1], (1, 0)).cumsum(-1, dtype=rows.dtype)
     return (within + before[..., :-1, None]).flatten(-2), before[..., -1:]
-
-
-def _systematic_by_search(log_weights: Tensor) -> Tensor:
-    """The N ancestors that counting gives, in fewer calls."""
-    rows = (log_weights.detach() if log_weights.requires_grad else log_weights).transpose(0, -1)
-    size, device = rows.shape[-1], rows.device
-    cdf = rows.softmax(-1, dtype=wide_dtype(device)).cumsum(-1)
-    uniform = torch.rand(*cdf.shape[:-1], 1, dtype=cdf.dtype, device=device)
-    tops = constant(cdf, torch.linspace, 1 / size, 1, size)
-    found = torch.searchsorted(cdf, tops.sub(uniform, alpha=1 / size))
-    # searchsorted answers NaN with the length, and the run must go on to report the fault.
-    return found.clamp_max_(size - 1).transpose(0, -1).contiguous()
 
 
 def _uniforms(like: Tensor, count: int) -> Tensor:

@@ -7,15 +7,16 @@ from torch import Tensor
 
 from .core import arguments, faults
 from .core.memory import require_memory
+from .core.population import Population
 from .core.tree import Tree, gather, select, stack, tree_map, unbind
 from .core.weights import normalise
 from .data.layout import Layout
 from .engines.loop import collect
 from .filters.results import FilterResult, require_history
-from .filters.step import Step
 from .laws.parts import complete, log_density
 from .laws.switches import unvalidated
-from .models.base import StateSpaceModel, absorbs_observations, require_model
+from .models.base import StateSpaceModel, require_model
+from .models.step import Step
 from .resampling import multinomial
 
 _METHODS = ("mcmc", "exact", "ancestral")
@@ -50,15 +51,15 @@ def smooth(
     """
     history, (layout, rows) = require_history(result, "smooth")
     count, steps = arguments.count("num_paths", num_paths), arguments.count("steps", steps)
-    method = method or ("mcmc" if result._lineage else "exact")
+    method = method or ("mcmc" if result.keeps_lineage else "exact")
     _check(require_model(model), result, method)
     axis, frame = len(layout.frame.shape), layout.frame.resized(count)
-    numbers = math.prod(frame.shape) * len(rows["t"]) * layout.state_size
+    numbers = math.prod(frame.shape) * len(rows.t) * layout.state_size
     require_memory(f"{num_paths=}", numbers, frame.device, frame.dtype)
     if method == "mcmc":
         require_memory(f"{steps=}", steps * math.prod(frame.shape), frame.device, torch.long)
     if method == "exact":
-        other = '"mcmc"' if result._lineage else "fewer paths at a time"
+        other = '"mcmc"' if result.keeps_lineage else "fewer paths at a time"
         arguments.limit_pairs(
             'method="exact"', layout.pairs // layout.frame.shape[0] * count, other
         )
@@ -72,8 +73,9 @@ def smooth(
         else:
             step, chosen = Step(model, layout, later["data"]), later["parents"]
             if method == "exact":
-                after = tree_map(lambda leaf: leaf.unsqueeze(1), later["state"])
-                each = log_weights + log_density(step.prior(particles), after, layout.frame)
+                each = step.log_backward(
+                    Population({"state": particles}, log_weights), later["state"]
+                )
                 worst = each.amax((0, 1))
                 chosen = multinomial(normalise(each.movedim(1, 0))[0], 1)[0]
             elif method == "mcmc":
@@ -92,9 +94,9 @@ def smooth(
                         other.where(accepted, chosen),
                         proposed.where(accepted, current),
                     )
-            if later["data"]["active"] is not None:
-                chosen = torch.where(later["data"]["active"], chosen, later["parents"])
-                worst = torch.where(later["data"]["active"], worst, 0.0)
+            if later["data"].active is not None:
+                chosen = torch.where(later["data"].active, chosen, later["parents"])
+                worst = torch.where(later["data"].active, worst, 0.0)
         state, parents = gather(particles, chosen), row["cloud"]["ancestors"].gather(0, chosen)
         return {"state": state, "parents": parents, "data": row["data"]}, {
             "x": state,
@@ -108,8 +110,8 @@ def smooth(
             backward = tree_map(lambda leaf: leaf.flip(0), {"cloud": clouds, "data": rows})
             found = tree_map(lambda leaf: leaf.flip(0), collect(back, None, backward))
     if frame.device.type != "meta":
-        witness = {"the log-density from model.transition": found["worst"]}
-        faults.report(witness, torch.zeros_like(found["worst"]), first=1)
+        worst = {"the log-density from model.transition": found["worst"]}
+        faults.report(worst, torch.zeros_like(found["worst"]), first=1)
     return tree_map(lambda leaf: leaf.movedim(0, axis), found["x"])
 
 
@@ -130,7 +132,7 @@ def _with_memory(
         drawn = tree_map(lambda leaf: leaf.repeat_interleave(copies, 0), drawn)
         after, log_prior = complete(step.prior(state), drawn, frame)
         log_joint = (log_prior + step.log_likelihood(after)).expand(frame.shape)
-        active = row["active"]
+        active = row.active
         if active is None:
             return after, log_joint
         return select(active.unsqueeze(0), after, state), torch.where(active, log_joint, 0.0)
@@ -158,19 +160,19 @@ def _check(model: StateSpaceModel, result: FilterResult, method: str) -> None:
     layout = require_history(result, "smooth")[1].layout
     if method not in _METHODS:
         raise ValueError(f"method={method!r} is not known. Use one of {_METHODS}.")
-    absorbs = absorbs_observations(model)
-    if absorbs and not result._lineage:
+    absorbs = layout.absorbs
+    if absorbs and not result.keeps_lineage:
         raise ValueError(
             "This run cannot be smoothed: model.update leaves no transition density to sample "
             "backward with, and the filter moved or blended the parents that a path would follow. "
             'Filter again with no move= and no gradient= that blends, and use method="ancestral".'
         )
-    if method != "exact" and not result._lineage:
+    if method != "exact" and not result.keeps_lineage:
         raise ValueError(
             f"method={method!r} follows each particle's parent, and this filter moved or blended "
             'the parents. Use method="exact".'
         )
-    if method != "ancestral" and result._lineage and (layout.memory or absorbs):
+    if method != "ancestral" and result.keeps_lineage and (layout.memory or absorbs):
         raise ValueError(
             "Backward sampling needs a transition density, which a state with deterministic "
             'memory lacks. Use method="ancestral", or the filter\'s lag=.'

@@ -9,14 +9,15 @@ from torch.distributions import Categorical
 
 from ..core.devices import wide_dtype
 from ..core.population import Population, own_indices
+from ..core.selection import Criterion, Resampler
 from ..core.tree import Tree, align, gather, tree_map
 from ..core.weights import normalise, score, uniform_like
 from ..data.series import Series
-from ..filters.recording import Wanted
 from ..filters.selection import Selection
 from ..filters.state import FilterState
-from ..filters.step import Step, method_name
+from ..gradients import Estimator
 from ..laws.parts import complete
+from ..models.step import Step, method_name
 from ..resampling import multinomial, systematic
 from .filter import KalmanMixture
 from .marginal import KalmanStep, Marginalised
@@ -40,7 +41,7 @@ class _Branching(KalmanMixture):
             marginal, num_particles, compile=compile, validate=validate, checkpoint=checkpoint
         )
 
-    def _bind(self, series: Series, state: FilterState, wanted: Wanted) -> Series:
+    def bind(self, series: Series, state: FilterState) -> Series:
         first, later = series.layout.initial.get(LATENT), series.layout.transition.get(LATENT)
         if not (isinstance(first, Categorical) and isinstance(later, Categorical)):
             raise ValueError(
@@ -92,10 +93,10 @@ class LookaheadFilter(_Branching):
         model: ConditionallyLinearGaussian,
         num_particles: int,
         *,
-        resampler: Any = "systematic",
+        resampler: str | Resampler = "systematic",
         ess_threshold: float = 0.5,
-        criterion: Any = "ess",
-        gradient: Any = "pathwise",
+        criterion: str | Criterion = "ess",
+        gradient: str | Estimator = "pathwise",
         checkpoint: int | None = None,
         compile: bool = False,
         validate: bool = True,
@@ -110,11 +111,11 @@ class LookaheadFilter(_Branching):
                 '"pathwise", "stop-gradient", "discounted" or "soft".'
             )
 
-    def _bind(self, series: Series, state: FilterState, wanted: Wanted) -> Series:
-        self.selection.estimator.check(series.layout, True)
-        return super()._bind(series, state, wanted)
+    def bind(self, series: Series, state: FilterState) -> Series:
+        self.selection.estimator.check(series.layout)
+        return super().bind(series, state)
 
-    def _advance(
+    def advance(
         self, population: Population | None, step: Step
     ) -> tuple[Population, Tensor, Tensor | None]:
         step = KalmanStep(step)
@@ -122,7 +123,7 @@ class LookaheadFilter(_Branching):
         log_posterior, log_gain = normalise(log_gains.movedim(1, 0))
         before = uniform_like(log_gain) if population is None else population.log_weights
         parents, log_factor = Population(own_indices(before), before).reweight(log_gain)
-        parents, ancestors, _ = self.selection.apply_to(parents, step)
+        parents, ancestors, _ = self.selection(parents, step)
         log_posterior = log_posterior.gather(1, parents.particles.expand(log_posterior.shape))
         regime = multinomial(log_posterior, 1)
         # The score term carries the gradient that the draw of a regime cannot.
@@ -145,7 +146,7 @@ class FearnheadCliffordFilter(_Branching):
     proposal and no resampling to set.
     """
 
-    def _advance(
+    def advance(
         self, population: Population | None, step: Step
     ) -> tuple[Population, Tensor, Tensor | None]:
         step = KalmanStep(step)

@@ -5,15 +5,19 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core import weights
 from ..core.population import Population
+from ..core.selection import Criterion, Resampler
 from ..core.tree import Tree
+from ..core.weights import average, moments
 from ..data.series import Series
+from ..data.tables import Data
 from ..filters.base import Filter
 from ..filters.particle import ParticleFilter
+from ..filters.recording import Outputs
 from ..filters.results import FilterResult, Forecast
 from ..filters.state import FilterState
-from ..filters.step import Step
+from ..gradients import Estimator
+from ..models.step import Step
 from ..proposals.base import ModelProposal, Proposal
 from .marginal import KalmanStep, Marginalised, with_factors
 from .model import COVARIANCE, LINEAR, MEAN, ConditionallyLinearGaussian, latent_parts
@@ -22,17 +26,17 @@ from .model import COVARIANCE, LINEAR, MEAN, ConditionallyLinearGaussian, latent
 class KalmanMixture(Filter):
     """A filter whose particles are Kalman filters, and which reports on their mixture."""
 
-    def forecast(self, state: FilterState, steps: int, inputs: Any = None) -> Forecast:
+    def forecast(self, state: FilterState, steps: int, inputs: Data = None) -> Forecast:
         """Continue each particle of ``state`` for ``steps`` steps, with their covariates."""
         return super().forecast(_completed(state), steps, inputs)
 
-    def _moments(self, w: Tensor, state: Tree) -> tuple[Tree, Tree]:
-        mean, variance = weights.moments(w, {**latent_parts(state), LINEAR: state[MEAN]})
-        within = weights.average(w, state[COVARIANCE].diagonal(dim1=-2, dim2=-1))
+    def moments(self, weights: Tensor, state: Tree) -> tuple[Tree, Tree]:
+        mean, variance = moments(weights, {**latent_parts(state), LINEAR: state[MEAN]})
+        within = average(weights, state[COVARIANCE].diagonal(dim1=-2, dim2=-1))
         return mean, {**variance, LINEAR: variance[LINEAR] + within}
 
-    def _run(self, series: Series, state: FilterState, *rest: Any, **options: Any) -> FilterResult:
-        result = super()._run(series, _completed(state), *rest, **options)
+    def run(self, series: Series, state: FilterState, outputs: Outputs) -> FilterResult:
+        result = super().run(series, _completed(state), outputs)
         # Quantiles and lagged means of the Kalman means would pass for those of z, and are not.
         found = {name: getattr(result, name) for name in ("quantiles", "lagged_mean")}
         kept: Any = {name: latent_parts(tree) for name, tree in found.items() if tree is not None}
@@ -67,10 +71,10 @@ class RaoBlackwellisedFilter(KalmanMixture, ParticleFilter):
         num_particles: int,
         *,
         proposal: Proposal | None = None,
-        resampler: Any = "systematic",
+        resampler: str | Resampler = "systematic",
         ess_threshold: float = 0.5,
-        criterion: Any = "ess",
-        gradient: Any = "pathwise",
+        criterion: str | Criterion = "ess",
+        gradient: str | Estimator = "pathwise",
         checkpoint: int | None = None,
         compile: bool = False,
         validate: bool = True,
@@ -93,14 +97,14 @@ class RaoBlackwellisedFilter(KalmanMixture, ParticleFilter):
             validate=validate,
         )
 
-    def _advance(
+    def advance(
         self, population: Population | None, step: Step
     ) -> tuple[Population, Tensor, Tensor | None]:
-        return super()._advance(population, KalmanStep(step))
+        return super().advance(population, KalmanStep(step))
 
-    def _select(self, population: Population | None, step: Step) -> tuple[Population, Any]:
-        parents, ancestors = super()._select(population, step)
-        if population is None or not self.selection.estimator.moves_particles:
+    def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
+        parents, ancestors = super().select(population, step)
+        if not self.selection.estimator.moves_particles:
             return parents, ancestors
         # A blend of factors is not a factorisation of the blend.
         state = with_factors(parents.particles["state"])
@@ -109,7 +113,7 @@ class RaoBlackwellisedFilter(KalmanMixture, ParticleFilter):
 
 def _completed(state: FilterState) -> FilterState:
     """``state``, with factors if it was stored without them, or its moments were edited."""
-    if not isinstance(state, FilterState) or not state.t:
+    if not isinstance(state, FilterState) or state.population is None:
         return state
-    particles = {**state._carry["particles"], "state": with_factors(state.particles)}
-    return dataclasses.replace(state, _carry={**state._carry, "particles": particles})
+    particles = {**state.population.particles, "state": with_factors(state.particles)}
+    return dataclasses.replace(state, population=state.population.move(particles))

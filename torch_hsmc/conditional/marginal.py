@@ -11,12 +11,12 @@ from torch.distributions import Distribution
 from ..core.devices import full_precision, wide_dtype
 from ..core.tree import Tree, select
 from ..data.context import Context
-from ..filters.step import Step
 from ..laws.densities import masked_covariance
 from ..laws.parts import Law
 from ..models import factored, kalman
 from ..models.base import StateSpaceModel
 from ..models.factored import Factored
+from ..models.step import Step
 from .model import COVARIANCE, FACTORS, MEAN, Affine, ConditionallyLinearGaussian, latent_of, named
 
 _PREDICTIVE = (

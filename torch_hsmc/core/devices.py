@@ -1,7 +1,6 @@
 """Where a module computes, and in what precision."""
 
 import contextlib
-import functools
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -53,16 +52,6 @@ def forked_random(device: torch.device) -> contextlib.AbstractContextManager[Any
     if device.type in ("cpu", "meta"):
         return torch.random.fork_rng([], device_type="cpu")
     return torch.random.fork_rng([device], device_type=device.type)
-
-
-@functools.cache
-def keep_heap_warm() -> None:
-    """Have the C library reuse the memory of freed clouds, which saves a quarter of a large step.
-
-    glibc hands a large freed block back to the system, and the next step faults its pages in
-    again, unless a larger block (up to 32 MB) has been freed before. This one is never touched.
-    """
-    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
 def calling_with(

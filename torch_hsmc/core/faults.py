@@ -39,10 +39,11 @@ _WITH_STATUS = {
 }
 
 
-def largest(counts: list[Tensor]) -> Tensor | None:
-    """The largest magnitude among those of ``counts`` that are float32."""
-    single = [leaf.detach().abs().amax() for leaf in counts if leaf.dtype == torch.float32]
-    return torch.stack(single).amax() if single else None
+def largest(counts: list[Tensor], batch_dims: int) -> Tensor | None:
+    """The largest magnitude in each series ``(*batch)``, among the ``counts`` that are float32."""
+    single = [leaf.detach().abs() for leaf in counts if leaf.dtype == torch.float32]
+    sizes = [leaf.amax((0, *range(1 + batch_dims, leaf.dim()))) for leaf in single]
+    return torch.stack(sizes).amax(0) if sizes else None
 
 
 def report_rounding(size: Tensor | None) -> None:
@@ -56,38 +57,40 @@ def report_rounding(size: Tensor | None) -> None:
         )
 
 
-def state_witness(state: Tree, batch_dims: int) -> Tensor | None:
-    """A ``(*batch)`` tensor that is NaN or +inf where some particle is not finite."""
-    witness = None
-    for leaf in leaves(state):
-        if leaf.is_floating_point():
-            total = leaf.detach().sum((0, *range(1 + batch_dims, leaf.dim()))).abs()
-            witness = total if witness is None else witness + total
-    return witness
+def worst_state(state: Tree, like: Tensor) -> Tensor:
+    """NaN or +inf in each series where a particle is not finite, for weights ``like``."""
+    floats = [leaf.detach() for leaf in leaves(state) if leaf.is_floating_point()]
+    totals = [leaf.sum((0, *range(like.dim(), leaf.dim()))).abs() for leaf in floats]
+    return sum(totals[1:], totals[0]) if totals else torch.zeros_like(like[0])
 
 
-def density_witness(log_density: Tensor) -> Tensor:
-    """A ``(*batch)`` tensor that is NaN or +inf where some particle's log-density is."""
+def worst(log_density: Tensor) -> Tensor:
+    """NaN or +inf in each series ``(*batch)`` where some particle's log-density is."""
     return log_density.detach().amax(0)
 
 
 def report(
-    witnesses: Mapping[str, Tensor], log_factors: Tensor, first: int = 0, unit: str = "step"
+    watched: Mapping[str, Tensor], log_factors: Tensor, first: int = 0, unit: str = "step"
 ) -> None:
     """Raise for the earliest fault, or else warn of the series that lost all their weight.
 
     Args:
-        witnesses: From what was watched, such as ``"the state drawn from model.transition"``, to
-            its witnesses ``(T, *batch)``, in the order in which a step computes them.
+        watched: From a description, such as ``"the state drawn from model.transition"``, to its
+            :func:`worst` values ``(T, *batch)``, in the order in which a step computes them.
         log_factors: The factors of the evidence, ``(T, *batch)``.
         first: The index of the first step.
         unit: What a step is called.
     """
-    suspects = {**witnesses, "a log-weight": log_factors.detach()}
+    require_finite(watched, log_factors, first, unit)
+    warn_of_extinction(log_factors, first, unit)
+
+
+def require_finite(
+    watched: Mapping[str, Tensor], log_factors: Tensor, first: int, unit: str = "step"
+) -> None:
+    """The first half of :func:`report`."""
+    suspects = {**watched, "a log-weight": log_factors.detach()}
     broken = ~(torch.stack([w.expand(log_factors.shape) for w in suspects.values()], 1) < math.inf)
-    extinct = log_factors.detach().isneginf()
-    if not (broken.any() | extinct.any()):
-        return
     if broken.any():
         step, suspect, *series = broken.nonzero()[0].tolist()
         raise NumericalError(
@@ -96,6 +99,13 @@ def report(
             "parameter outside its range, such as a probability above 1 or a scale that is not "
             "above 0 (a part with no noise must be a Delta)."
         )
+
+
+def warn_of_extinction(log_factors: Tensor, first: int, unit: str = "step") -> None:
+    """The second half of :func:`report`."""
+    extinct = log_factors.detach().isneginf()
+    if not extinct.any():
+        return
     ends = (extinct & (extinct.cumsum(0) == 1)).nonzero().tolist()
     places = "; ".join(f"{unit} {first + step}{_of_series(series)}" for step, *series in ends[:5])
     more = f", and in {len(ends) - 5} more series" if len(ends) > 5 else ""

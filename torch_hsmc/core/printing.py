@@ -1,19 +1,27 @@
 """Short printed forms of results."""
 
+import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 from torch import Tensor
 
+T = TypeVar("T")
 
-def describe(result: Any, fields: Iterable[str]) -> str:
+
+def internal(default: T) -> T:
+    """A field of a result that is for the library's own use, and is no part of its reference."""
+    return dataclasses.field(default=default, metadata={"internal": True})
+
+
+def describe(result: object, fields: Iterable[str]) -> str:
     """One line for each field that is set: small tensors by value, others by shape and range."""
     values = ((name, getattr(result, name)) for name in fields)
     lines = [f"  {name}: {_brief(value)}" for name, value in values if value is not None]
     return "\n".join([type(result).__name__, *lines])
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     if isinstance(value, dict):
         return "{" + "; ".join(f"{key}: {_brief(item)}" for key, item in value.items()) + "}"
     if not isinstance(value, Tensor):

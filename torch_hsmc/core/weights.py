@@ -9,21 +9,12 @@ from .devices import wide_dtype
 from .tree import Tree, align, leaves, tree_map
 
 
-def is_small(log_weights: Tensor) -> bool:
-    """Whether eager code spends longer on starting each operation than on its arithmetic."""
-    return log_weights.numel() <= 1024 and not torch.compiler.is_compiling()
-
-
 def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Normalised log-weights ``(N, *batch)``, and the log of their former total ``(*batch)``.
 
     A series whose weights are all zero gets equal weights, a total of −inf and a zero gradient,
     where ``torch.logsumexp`` would give a NaN gradient to every series that shares a parameter.
     """
-    if is_small(log_weights) and not log_weights.requires_grad:
-        peak, equal = log_weights.amax(0), -math.log(log_weights.shape[0])
-        normalised = log_weights.log_softmax(0).masked_fill_(peak.isneginf(), equal)
-        return normalised, peak - normalised.amax(0)
     peak = log_weights.detach().amax(0)
     extinct = peak.isneginf()
     if log_weights.requires_grad or torch.compiler.is_compiling():

@@ -34,6 +34,8 @@ class Layout(NamedTuple):
         draws_inside: Whether the model's methods make draws of their own.
         bounded_by_state: Whether the observation's support moves with a state that has a density.
             The likelihood then jumps as a draw moves, so only that density can carry a gradient.
+        absorbs: Whether the model has an ``update`` of its own.
+        copied_dims: How many leading batch dimensions are the library's copies of the series.
         moving: What a filter's move works on: coordinates, or a target with no density yet.
     """
 
@@ -45,6 +47,8 @@ class Layout(NamedTuple):
     conditional: tuple[str, ...] = ()
     draws_inside: bool = False
     bounded_by_state: bool = False
+    absorbs: bool = False
+    copied_dims: int = 0
     moving: Any = None
 
     @property
@@ -60,6 +64,14 @@ class Layout(NamedTuple):
     def memory(self) -> list[str]:
         """The parts of the state that the transition sets deterministically."""
         return [name for name, part in self.transition.items() if is_deterministic(part)]
+
+    def require_density(self, user: str, mend: str) -> None:
+        """Refuse, in the name of ``user``, a state that has no transition density as a whole."""
+        if self.absorbs or not all(map(has_density, self.transition.values())):
+            raise ValueError(
+                f"{user} needs a transition density. A simulated state has no transition density, "
+                f"nor has one with deterministic memory. {mend}"
+            )
 
     def counts(self, state: Tree) -> list[Tensor]:
         """The parts of ``state`` that may be counts: discrete, or memory that starts as one."""
@@ -210,7 +222,9 @@ def _call_each(model: Any, frame: Frame, covariates: Tree, t: int, probe: Probe)
         )
     scored = all(has_density(part) or is_deterministic(part) for part in transition.values())
     traits = conditional, probe.model_drew, scored and _bounds_vary(observation, frame)
-    return Layout(frame, initial, transition, observation, filler, *traits)
+    # A base class's own update is the identity, and says so.
+    absorbs = not getattr(model.update, "is_identity", False)
+    return Layout(frame, initial, transition, observation, filler, *traits, absorbs)
 
 
 def _bounds_vary(law: Distribution, frame: Frame) -> bool:
@@ -221,17 +235,16 @@ def _bounds_vary(law: Distribution, frame: Frame) -> bool:
     return jumps and any(len(unexpanded(end, 0)) > 1 for end in ends)
 
 
-def hidden_gradient(model: Any, layout: Layout, rows: Tree) -> Tensor | None:
+def hidden_gradient(model: Any, layout: Layout, inputs: Tree) -> Tensor | None:
     """A zero that warns in ``backward`` if a draw inside the model cuts that gradient off."""
     if not layout.draws_inside or not torch.is_grad_enabled():
         return None
-    frame, state, steps = layout.frame.resized(1), None, len(rows["t"])
+    frame, state, steps = layout.frame.resized(1), None, min([2, *map(len, leaves(inputs))])
     with Probe() as probe:
         # A parameter may reach a draw only through the state that the step before has made.
-        for index in (0, min(1, steps - 1), min(1, steps - 1)):
-            ctx = Context(
-                rows["t"][index], tree_map(lambda leaf, at=index: leaf[at], rows["inputs"])
-            )
+        for t in (0, 1, 1):
+            now = tree_map(lambda leaf, t=t: leaf[min(t, steps - 1)], inputs)
+            ctx = Context(torch.full((), t, device=frame.device), now)
             law = model.initial(ctx) if state is None else model.transition(state, ctx)
             state = _walk(law, frame, "the model", probe)[1]
             model.observation(state, ctx)

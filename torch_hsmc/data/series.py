@@ -17,38 +17,77 @@ from ..laws.drawing import Frame
 from .layout import Layout, ShapeError, confirm, discover
 from .padding import held, opening
 from .panel import Panel, read_panel
-from .tables import Covariate, as_covariates, spread
+from .tables import Covariate, Data, as_covariates, spread
+
+
+class Row(NamedTuple):
+    """One step's data, or with time first a whole series'. A mask that is all True is ``None``.
+
+    Attributes:
+        t: The step's index. Past the end of the longest series it keeps its last value.
+        y: ``(*batch, *event)``, with a value from the support where it is not ``observed``.
+        active: ``(*batch)``, False on padding.
+        features: What a filter has worked out before the loop, such as a proposal's encoding.
+        earlier: The row before this one, for a filter that asks for it.
+    """
+
+    t: Tensor
+    y: Tensor
+    observed: Tensor | None
+    active: Tensor | None
+    inputs: Tree
+    features: Tree = None
+    earlier: Tree = None
 
 
 class Series(NamedTuple):
-    """Checked data, with time first.
-
-    Attributes:
-        layout: The model's shapes on this batch.
-        rows: ``t`` ``(T,)``; ``y`` and ``observed`` ``(T, *batch, *event)``; ``active``
-            ``(T, *batch)``, False on padding; and ``inputs``. A mask that would be all True is
-            ``None``, and ``y`` holds a value from the support where it is not observed. Past the
-            end of the longest series, ``t`` keeps its last value.
-    """
+    """Checked data: the model's shapes on this batch, and the rows, with time first."""
 
     layout: Layout
-    rows: dict[str, Tree]
+    rows: Row
+
+    @property
+    def steps(self) -> int:
+        """T."""
+        return len(self.rows.t)
+
+    def longest(self) -> int:
+        """The number of steps that any series reaches, and at least 1. It reads back."""
+        active = self.rows.active
+        return self.steps if active is None else max(int(active.sum(0).max()), 1)
+
+    def window(self, start: int, stop: int) -> "Series":
+        """The steps from ``start`` up to ``stop``."""
+        if not start and stop >= self.steps:
+            return self
+        return Series(self.layout, tree_map(lambda leaf: leaf[start:stop], self.rows))
+
+    def resized(self, num_particles: int) -> "Series":
+        """The same data for another number of particles."""
+        return Series(
+            self.layout._replace(frame=self.layout.frame.resized(num_particles)), self.rows
+        )
+
+    def with_features(self, features: Tree) -> "Series":
+        """The same data, with these ``features`` ``(T, ...)`` in its rows."""
+        return Series(self.layout, self.rows._replace(features=features))
 
     def repeated(self, copies: int) -> "Series":
         """The same data with a new leading batch dimension of ``copies``."""
-        frame = self.layout.frame
+        frame, dims = self.layout.frame, self.layout.copied_dims + 1
         frame = frame._replace(shape=(frame.shape[0], copies, *frame.shape[1:]))
         rows = tree_map(
             lambda leaf: leaf.unsqueeze(1).expand(-1, copies, *leaf.shape[1:]), self.rows
         )
-        return Series(self.layout._replace(frame=frame), {**rows, "t": self.rows["t"]})
+        rows = rows._replace(t=self.rows.t, features=self.rows.features)
+        return Series(self.layout._replace(frame=frame, copied_dims=dims), rows)
 
 
 def prepare(
     model: nn.Module,
-    y: Any,
-    inputs: Any,
-    lengths: Any,
+    y: Data,
+    inputs: Data,
+    lengths: Data,
     *,
     validate: bool,
     start: int = 0,
@@ -68,7 +107,7 @@ def prepare(
     return fit_panel(model, panel, frame_for(model, y), layout, start=start, **options)[0]
 
 
-def frame_for(model: nn.Module, y: Any) -> Frame:
+def frame_for(model: nn.Module, y: Data) -> Frame:
     """Where a run computes: a tensor ``y`` may widen the model's dtype, and move it off the CPU."""
     device, dtype = placement(model)
     y = y.data if isinstance(y, PackedSequence) else y
@@ -138,8 +177,7 @@ def fit_panel(
         observed = _check_values(values, observed, inputs, layout)
     if observed is not None:
         values = torch.where(observed, values, layout.filler)
-    rows = {"t": t + start, "y": values, "observed": observed, "active": active, "inputs": inputs}
-    return Series(layout, rows), panel
+    return Series(layout, Row(t + start, values, observed, active, inputs)), panel
 
 
 def probe(

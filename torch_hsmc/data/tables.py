@@ -1,7 +1,7 @@
 """Turning what users pass as data into tensors, and finding the time axis of covariates."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -9,6 +9,9 @@ from torch import Tensor
 
 from ..core.tree import Tree
 from .dates import is_blank, is_date
+
+Data: TypeAlias = Any
+"""What a user may pass: a tensor, an array, a table, a list, or a dict of them."""
 
 
 def as_tensor(data: Any, name: str) -> Tensor:

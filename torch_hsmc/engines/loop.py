@@ -1,5 +1,6 @@
 """The one loop over time. It cuts a series into blocks, and chooses how to run each."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import torch
 import torch.utils.checkpoint
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..core.faults import FactorisationsAsNaN
 from ..core.tree import Tree, count, join, leaves, stack, tree_map, unbind
-from ..laws.normal import building_quickly
 from ..laws.switches import unvalidated
 from .compiled_blocks import Advance, in_groups, in_one_call
 from .compiling import Compiler
@@ -21,8 +22,25 @@ _BLOCK = 128
 # The compiled loop copies its table of records at each turn, so it is kept for small records.
 _FUSED_RECORD_LIMIT = 2**13
 
-# On a tiny carry the loop's own bookkeeping costs more than a step, so several share it.
-_TINY_CARRY, _TINY_UNROLL, _TINY_BLOCK = 512, 2, 512
+# On a tiny carry the loop's own bookkeeping costs more than a step, so several share it, if they
+# make so few calls that compiling them twice is quick.
+_TINY_CARRY, _TINY_STEP, _TINY_UNROLL, _TINY_BLOCK = 512, 130, 2, 512
+
+# Elsewhere, a compiled loop would wait for its condition to come back at every step.
+FUSING_DEVICES = ("cpu",)
+
+
+def summarises_late(numbers: int, compiler: Compiler) -> bool:
+    """Whether summing a cloud of ``numbers`` is so quick that a block should share the calls."""
+    return numbers <= 2**12 and not compiler.enabled
+
+
+class _Calls(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += func.__name__ != "__get__"
+        return func(*args, **(kwargs or {}))
 
 
 class Records(list[Tree]):
@@ -40,39 +58,37 @@ def scan(
     records: Records,
     *,
     compiler: Compiler,
-    fuse: bool = False,
-    light: bool = False,
     checkpoint: int | None = None,
-    progress: Callable[[int], Any] | None = None,
+    progress: Callable[[int], object] | None = None,
 ) -> Tree:
     """Run ``carry, record = advance(carry, inputs[t])`` over time, and return the last carry.
 
     Args:
         advance: A pure function of two trees of tensors.
-        carry: What one step hands to the next.
+        carry: What one step hands to the next, or ``None`` before the first.
         inputs: Leaves ``(T, ...)``.
         records: Receives blocks of records, with leaves ``(steps, ...)``. They are the caller's,
             so that it can look for the cause when a later step raises.
         compiler: Compiles ``advance``, if it is enabled.
-        fuse: Whether the loop itself may be compiled, if its first step needs no gradient.
-        light: Whether ``advance`` is so short that compiling several copies of it is quick.
         checkpoint: Keep one carry for this many steps, and recompute the rest in ``backward``.
         progress: Called with the number of steps that have just finished.
     """
     total, done = leaves(inputs)[0].shape[0], 0
-    fusing = fuse and compiler.enabled
-    unroll = _TINY_UNROLL if fusing and light and count(carry) <= _TINY_CARRY else 1
+    fusing, unroll = compiler.enabled and leaves(inputs)[0].device.type in FUSING_DEVICES, 1
+    # One plain step shows what a record looks like, which the compiled loop must know. It also
+    # gives the carry the gradients that it will keep, which saves a second compilation.
+    plain = int(carry is None) + compiler.enabled
     while done < total:
         length = (_TINY_BLOCK if unroll > 1 else _BLOCK) if fusing else checkpoint or _BLOCK
-        # One plain step shows what a record looks like, which the compiled loop must know. It also
-        # gives the carry the gradients that it will keep, which saves a second compilation.
-        plain = compiler.enabled and done == 0
-        size = 1 if plain else min(length, total - done)
+        size = 1 if done < plain else min(length, total - done)
         block = tree_map(lambda leaf, at=done, size=size: leaf[at : at + size], inputs)
-        if plain:
-            carry = _stepwise(advance, carry, block, records, Compiler(False))
-            tracked = any(leaf.requires_grad for leaf in leaves({0: carry, 1: records[-1]}))
+        if done < plain:
+            with _Calls() if fusing else contextlib.nullcontext() as calls:
+                carry = _stepwise(advance, carry, block, records, Compiler(False))
+            tracked = any(leaf.requires_grad for leaf in leaves((carry, records[-1])))
             fusing = fusing and not tracked and count(records[-1]) <= _FUSED_RECORD_LIMIT
+            tiny = calls is not None and calls.count <= _TINY_STEP and count(carry) <= _TINY_CARRY
+            unroll = _TINY_UNROLL if tiny else 1
         elif fusing:
             given = (advance, carry, block)
             eager = functools.partial(_segment, *given, Compiler(False), records.digest)
@@ -115,14 +131,13 @@ def _stepwise(
     try:
         if compiler.enabled:
             carry, block = in_groups(advance, carry, block, groups, compiler)
-        with building_quickly():
-            for row in unbind(block):
-                try:
+        for row in unbind(block):
+            try:
+                carry, record = advance(carry, row)
+            except torch.linalg.LinAlgError:
+                with FactorisationsAsNaN():
                     carry, record = advance(carry, row)
-                except torch.linalg.LinAlgError:
-                    with FactorisationsAsNaN():
-                        carry, record = advance(carry, row)
-                singles.append(record)
+            singles.append(record)
     finally:
         if singles:
             groups.append(stack(singles))
@@ -132,7 +147,12 @@ def _stepwise(
 
 
 def _segment(
-    advance: Advance, carry: Tree, block: Tree, compiler: Compiler, digest: Any, *_: Tensor
+    advance: Advance,
+    carry: Tree,
+    block: Tree,
+    compiler: Compiler,
+    digest: Callable[[Tree], Tree],
+    *_: Tensor,
 ) -> tuple[Tree, Tree]:
     """A checkpointed block. The spare tensors tell torch whose random state to restore."""
     records = Records(digest)

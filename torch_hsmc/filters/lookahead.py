@@ -4,7 +4,7 @@ Reference: Pitt and Shephard (1999), *Filtering via simulation: auxiliary partic
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,9 +12,9 @@ from torch import Tensor
 from ..core.population import Population
 from ..core.weights import normalise, one_each
 from ..laws import typical
+from ..models.step import Step
 from ..proposals.gaussian import condition, linearise
 from ..proposals.standard import Standardised
-from .step import Step
 
 _DEFENSIVE_SHARE = 0.2
 
@@ -42,7 +42,7 @@ LOOKAHEADS = {"centre": centre, "predictive": predictive}
 
 
 @torch.no_grad()
-def look_ahead(chosen: Any, population: Population, step: Step) -> Tensor:
+def look_ahead(chosen: Callable[..., Tensor], population: Population, step: Step) -> Tensor:
     """log η ``(N, *batch)``, a constant to autograd, since it is divided out again."""
     if chosen is centre or chosen is predictive:
         log_eta = chosen(population, step)

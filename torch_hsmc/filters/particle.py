@@ -1,29 +1,30 @@
 """The particle filter."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..core import arguments
-from ..core.population import Population
+from ..core.population import Population, own_indices
+from ..core.selection import Copier, Criterion, Resampler
 from ..core.tree import Tree, tree_map
-from ..core.weights import normalise, score, uniform_like
+from ..core.weights import score
+from ..data.context import Context
 from ..data.series import Series
-from ..gradients import Kernel, Marginal, OptimalTransport, Pathwise, as_estimator
-from ..laws.parts import Law, complete, draw, plus
-from ..models.base import StateSpaceModel, absorbs_observations
+from ..gradients import Pathwise, as_estimator
+from ..gradients.base import Custom, Estimator
+from ..laws.parts import complete, plus
+from ..models.base import StateSpaceModel
+from ..models.step import Step
 from ..moves.base import Move
 from ..proposals.base import Proposal
-from ..proposals.weighting import Guided
 from . import guidance
-from .base import Filter
+from .base import Filter, Mutation, founders
 from .lookahead import LOOKAHEADS, look_ahead
-from .recording import Wanted
 from .rejuvenation import as_rejuvenation, bind_move, rejuvenate
 from .selection import Selection
 from .state import FilterState
-from .step import Step, method_name
 
 
 class ParticleFilter(Filter):
@@ -52,10 +53,8 @@ class ParticleFilter(Filter):
             ``proposals.Optimal`` gives full adaptation. Or your own ``log_eta(x, y, ctx)``.
         move: What follows each resampling; see :mod:`torch_hsmc.moves`. An MCMC move has no
             pathwise derivative, so with one ``"pathwise"`` means ``"stop-gradient"``.
-        checkpoint: Keep one cloud for this many steps and recompute the rest in ``backward``.
-        compile: Compile the time loop, or the step when a gradient is needed.
-        validate: Check the data, and report NaN and extinct series. Without it nothing is read
-            back from the device.
+
+    The other arguments are those of :class:`Filter`.
 
     Example:
         >>> model = hsmc.models.StochasticVolatility()
@@ -64,21 +63,18 @@ class ParticleFilter(Filter):
         >>> result.log_evidence.backward()
     """
 
-    _inclusive = False
-    """Whether the proposal's gradient is that of the inclusive KL divergence, for training."""
-
     def __init__(
         self,
         model: StateSpaceModel,
         num_particles: int,
         *,
         proposal: Proposal | None = None,
-        resampler: Any = "systematic",
+        resampler: str | Resampler = "systematic",
         ess_threshold: float = 0.5,
-        criterion: Any = "ess",
-        gradient: Any = "pathwise",
-        lookahead: Any = None,
-        move: Any = None,
+        criterion: str | Criterion = "ess",
+        gradient: str | Estimator | Copier = "pathwise",
+        lookahead: str | Callable[[Tree, Tensor, Context], Tensor] | None = None,
+        move: object = None,
         checkpoint: int | None = None,
         compile: bool = False,
         validate: bool = True,
@@ -89,101 +85,68 @@ class ParticleFilter(Filter):
         self.proposal = guidance.require_proposal(proposal)
         self.lookahead = lookahead and arguments.choose("lookahead", lookahead, LOOKAHEADS)
         self.move = as_rejuvenation(move)
-        self._looks_back = isinstance(self.move, Move)
-        if self._looks_back and type(as_estimator(gradient)) is Pathwise:
+        if isinstance(self.move, Move) and type(as_estimator(gradient)) is Pathwise:
             gradient = "stop-gradient"
         self.selection = Selection(resampler, ess_threshold, criterion, gradient)
-        blends = isinstance(self.selection.estimator, Kernel | OptimalTransport)
-        self._light = proposal is None and move is None and not lookahead and not blends
-        self._lineage = move is None and not blends
+        estimator = self.selection.estimator
+        blends = estimator.moves_particles and not isinstance(estimator, Custom)
+        self.keeps_lineage = move is None and not blends
         if (lookahead or move is not None) and ess_threshold == 0:
             raise ValueError("lookahead= and move= act at resampling. Raise ess_threshold above 0.")
-        if ((lookahead or move is not None) and blends) or (
-            move is not None and isinstance(self.selection.estimator, Marginal)
-        ):
+        if (lookahead and blends) or (move is not None and (blends or estimator.scores_transition)):
             raise ValueError(
                 f"gradient={gradient!r} does not go with lookahead= or move=, which follow single "
                 'ancestors. Use gradient="stop-gradient".'
             )
 
-    def _bind(self, series: Series, state: FilterState, wanted: Wanted) -> Series:
-        self.selection.estimator.check(series.layout, absorbs_observations(self.model))
+    def bind(self, series: Series, state: FilterState) -> Series:
+        self.selection.estimator.check(series.layout)
         if self.move is not None:
-            series = bind_move(self.move, self.model, series)
+            series = bind_move(self.move, self.model, series, state)
         if self.proposal is None:
             return series
         return guidance.bind_proposal(self.proposal, self.model, series, state)
 
-    def _select(self, population: Population | None, step: Step) -> tuple[Population, Any]:
-        """The parents of this step's particles, and their ancestors."""
-        if population is None:
-            nobody = {"state": None, "memory": None}
-            return Population(nobody, uniform_like(step.frame.zeros())), None
+    def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
         log_eta = look_ahead(self.lookahead, population, step) if self.lookahead else None
-        parents, ancestors, due = self.selection.apply_to(population, step, log_eta)
+        parents, ancestors, due = self.selection(population, step, log_eta)
         if self.move is not None:
             parents = rejuvenate(self.move, parents, due, step)
         return parents, ancestors
 
-    def _advance(
-        self, population: Population | None, step: Step
-    ) -> tuple[Population, Tensor, Tensor | None]:
-        parents, ancestors = self._select(population, step)
-        prior = step.prior(parents.particles["state"])
-        state, memory, log_ratio, guided = self._propose(parents.particles, prior, step)
-        if self._by_density(step) and torch.is_grad_enabled():
-            state, log_prior = complete(prior, tree_map(Tensor.detach, state), step.frame)
-            log_ratio = plus(tree_map(Tensor.detach, log_ratio), score(log_prior))
-        log_weights = plus(parents.log_weights, log_ratio)
-        if torch.is_grad_enabled():
-            state, log_weights = self.selection.estimator.attach(
-                population, state, log_weights, step
-            )
+    def mutate(self, parents: dict[str, Tree], step: Step) -> Mutation:
+        before, estimator = parents["state"], self.selection.estimator
+        # A move would replace the draw, and a bound would cut its gradient off.
+        by_density = isinstance(self.move, Move) or step.layout.bounded_by_state
+        memory = log_proposal = None
+        if self.proposal is None:
+            state, log_ratio = step.draw(before)
+        else:
+            held = by_density or estimator.holds_proposal
+            guided, memory = guidance.propose(self.proposal, parents, step, held)
+            state, log_ratio, log_proposal = guided.state, guided.log_ratio, guided.log_fixed
+        if torch.is_grad_enabled() and (by_density or estimator.scores_transition):
+            state, log_ratio = tree_map(Tensor.detach, state), tree_map(Tensor.detach, log_ratio)
+            if before is None or not estimator.scores_transition:
+                state, log_prior = complete(step.prior(before), state, step.frame)
+                log_ratio = plus(log_ratio, score(log_prior))
         log_likelihood = step.log_likelihood(state)
         step.watch_density("the log-density from model.observation", log_likelihood)
-        log_terms = log_weights + log_likelihood
-        log_weights, log_factor = normalise(log_terms)
-        if guided is not None and torch.is_grad_enabled():
-            log_factor = self._credit(log_factor, log_terms, guided.log_fixed)
         particles = {"state": step.absorb(state), "memory": memory}
-        if self._looks_back:
-            particles["parent"] = (
-                particles["state"] if population is None else parents.particles["state"]
-            )
-        return Population(particles, log_weights), log_factor, ancestors
+        if isinstance(self.move, Move):
+            particles["parent"] = particles["state"] if before is None else before
+        return Mutation(particles, plus(log_likelihood, log_ratio), log_proposal)
 
-    def _by_density(self, step: Step) -> bool:
-        """Whether the gradient must ride on the weight: a move or a bound would cut the draw's."""
-        return self._looks_back or step.layout.bounded_by_state
-
-    def _credit(self, log_factor: Tensor, log_terms: Tensor, log_fixed: Tensor | None) -> Tensor:
-        """``log_factor``, with a gradient for the proposal where its draws carry none."""
-        if log_fixed is None:
-            return log_factor
-        term = guidance.inclusive_term if self._inclusive else guidance.discrete_term
-        return log_factor + term(log_terms, log_fixed)
-
-    def _propose(
-        self, parents: Tree, prior: Law, step: Step
-    ) -> tuple[Tree, Tree, Any, Guided | None]:
-        """New states, the proposal's memory, log f − log r, and the details of a guided draw."""
-        method = method_name(parents["state"])
-        if self.proposal is None:
-            state, score_term = draw(prior, step.frame)
-            step.watch_state(f"the state drawn from model.{method}", state)
-            if score_term is not None:
-                step.watch_density(f"a parameter of the law from model.{method}", score_term)
-            return state, None, score_term, None
-        law, ctx, usable = guidance.consult(
-            self.proposal, parents["state"], parents["memory"], prior, step
-        )
-        guided = Guided(
-            prior, law, step.frame, usable, method, self._inclusive or self._by_density(step)
-        )
-        source = f"proposal.{method} (or from model.{method}, on which it rests)"
-        step.watch_state(f"the state drawn from {source}", guided.state)
-        if guided.log_prior is not None:
-            step.watch_density(f"the log-density from model.{method}", guided.log_prior)
-            step.watch_density(f"the log-density from proposal.{method}", -guided.log_proposal)
-        memory = guidance.remember(self.proposal, guided.state, ctx, step)
-        return guided.state, memory, guided.log_ratio, guided
+    def advance(
+        self, population: Population | None, step: Step
+    ) -> tuple[Population, Tensor, Tensor | None]:
+        parents, ancestors = founders(step) if population is None else self.select(population, step)
+        particles, log_gain, log_proposal = self.mutate(parents.particles, step)
+        estimator, log_weights = self.selection.estimator, parents.log_weights
+        if estimator.scores_transition and population is not None and torch.is_grad_enabled():
+            own = own_indices(log_weights) if ancestors is None else ancestors
+            log_weights = estimator.reweigh(population, log_weights, own, particles["state"], step)
+        after, log_factor = Population(particles, log_weights).reweight(log_gain)
+        if log_proposal is not None and torch.is_grad_enabled():
+            log_factor = log_factor + estimator.credit(log_weights + log_gain, log_proposal)
+        return after, log_factor, ancestors

@@ -1,139 +1,175 @@
-"""One turn of the time loop: a filter's step, the padding mask, and the step's record."""
+"""What the loop runs at each time: a filter's step, the padding mask, and the step's record."""
 
+import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core import weights
-from ..core.faults import density_witness, largest, state_witness
+from ..core import faults, weights
 from ..core.population import Population, ancestors_where, own_indices
 from ..core.tree import Tree, select, tree_map
 from ..data.layout import Layout
+from ..data.series import Row
+from ..engines.loop import summarises_late
+from ..models.step import Step
 from . import lag as fixed_lag
-from .step import Step
+
+if TYPE_CHECKING:
+    from .base import Filter
 
 
-class Wanted(NamedTuple):
-    """The optional results of a run."""
+class Outputs(NamedTuple):
+    """The optional results of a run; see :meth:`Filter.forward`."""
 
+    moments: bool = True
     history: bool = False
     expectations: Mapping[str, Callable[[Tree], Tree]] | None = None
     quantiles: Tensor | None = None
     lag: int | None = None
-    moments: bool = True
-
-    @property
-    def anything(self) -> bool:
-        asked = self.quantiles is not None or self.lag is not None
-        return self.history or bool(self.expectations) or asked
+    progress: bool = False
 
 
-class Turn:
-    """``carry, record = turn(carry, row)``, as a pure function that ``scan`` can compile.
+class Carry(NamedTuple):
+    """What one step hands to the next. ``trail`` is each particle's last states, for ``lag=``."""
 
-    The carry holds the population and, where they are needed, the previous row and the fixed-lag
-    trails. It is ``None`` before the first observation.
+    population: Population
+    trail: Tree = None
+
+
+class History(NamedTuple):
+    """Every step's weighted particles.
+
+    Attributes:
+        particles: ``(N, *batch, T, *event)``.
+        log_weights: Normalised, ``(N, *batch, T)``.
+        ancestors: ``(N, *batch, T)``: the index at step t − 1 of each particle's parent.
     """
 
-    def __init__(self, owner: Any, layout: Layout, wanted: Wanted, defers: bool) -> None:
-        """With ``defers``, a record holds whole clouds until :meth:`digest` sums many at once."""
-        self.owner, self.layout, self.wanted = owner, layout, wanted
-        self.defers = defers
+    particles: Tree
+    log_weights: Tensor
+    ancestors: Tensor
 
-    def __call__(self, carry: Tree, row: Tree) -> tuple[Tree, Tree]:
-        owner, lag = self.owner, self.wanted.lag
-        before = None if carry is None else Population(carry["particles"], carry["log_weights"])
-        earlier = None if carry is None else carry["earlier"]
-        step = Step(owner.model, self.layout, row, validate=owner.validate, earlier=earlier)
-        after, log_factor, ancestors = owner._advance(before, step)
-        if ancestors is None and (self.wanted.history or lag is not None):
-            ancestors = own_indices(after.log_weights)
+
+class Cloud(NamedTuple):
+    """The tensors ``(N, *batch, ...)`` of one step that a :class:`Summary` reduces."""
+
+    state: Tree
+    log_weights: Tensor
+    watched: dict[str, Tensor | dict[str, Tree]]
+
+
+class Summary(NamedTuple):
+    """A step's sums over particles. ``worst`` is NaN or +inf where something watched was."""
+
+    mean: Tree
+    variance: Tree
+    ess: Tensor
+    worst: dict[str, Tensor]
+    largest_count: Tensor | None
+
+
+class Record(NamedTuple):
+    """One step's results, or a block's with time first. Only the ``summary`` outlives ``cloud``."""
+
+    log_factor: Tensor
+    diagnostics: dict[str, Tree]
+    active: Tensor | None
+    cloud: Cloud | None
+    summary: Summary | None
+    expectations: dict[str, Tree] | None
+    quantiles: Tree
+    lagged: Tree
+    history: History | None
+
+
+class Recorder:
+    """``carry, record = recorder(carry, row)``, as a pure function that an engine can compile."""
+
+    def __init__(self, owner: "Filter", layout: Layout, outputs: Outputs) -> None:
+        if not isinstance(outputs.expectations, Mapping | None):
+            raise TypeError('expectations must name its functions: {"square": torch.square}.')
+        self.owner, self.layout, self.outputs = owner, layout, outputs
+        numbers = math.prod(layout.frame.shape) * layout.state_size
+        self.defers = summarises_late(numbers, owner.compiler)
+
+    def __call__(self, carry: Carry | None, row: Row) -> tuple[Carry, Record]:
+        asked, (before, older) = self.outputs, carry or (None, None)
+        step = Step(self.owner.model, self.layout, row, self.owner.validate)
+        after, log_factor, ancestors = self.owner.advance(before, step)
         trail = None
-        if lag is not None:
-            older = None if carry is None else carry["trail"]
-            trail = fixed_lag.extend(older, after.particles["state"], ancestors, lag)
+        if ancestors is None and (asked.history or asked.lag is not None):
+            ancestors = own_indices(after.log_weights)
+        if asked.lag is not None and ancestors is not None:
+            trail = fixed_lag.extend(older, after.particles["state"], ancestors, asked.lag)
+        if row.active is not None and before is not None:
+            after = after.where(row.active, before)
+            log_factor = torch.where(row.active, log_factor, 0.0)
+            ancestors = None if ancestors is None else ancestors_where(row.active, ancestors)
+            trail = select(row.active.unsqueeze(0), trail, older)
 
-        active = row["active"]
-        if active is not None and before is not None:
-            after = after.where(active, before)
-            log_factor = torch.where(active, log_factor, 0.0)
-            ancestors = None if ancestors is None else ancestors_where(active, ancestors)
-            if trail is not None:
-                trail = select(active.unsqueeze(0), trail, carry["trail"])
+        state, log_weights = after.particles["state"], after.log_weights
+        cloud = Cloud(state, log_weights, step.watched)
+        return Carry(after, trail), Record(
+            log_factor,
+            step.diagnostics,
+            row.active,
+            cloud if self.defers else None,
+            None if self.defers else self._summary(cloud),
+            *self._requested(state, log_weights, trail),
+            History(state, log_weights, ancestors) if asked.history else None,  # type: ignore[arg-type]
+        )
 
-        carry = {
-            "particles": after.particles,
-            "log_weights": after.log_weights,
-            "earlier": _remembered(row) if owner._looks_back else None,
-            "trail": trail,
-        }
-        clouds = {
-            "state": after.particles["state"],
-            "log_weights": after.log_weights,
-            "watched": step.watched,
-        }
-        record = {"log_factors": log_factor, "diagnostics": step.extras}
-        if owner.validate:
-            record["largest"] = largest(self.layout.counts(after.particles["state"]))
-        if self.defers:
-            record.update(clouds=clouds, active=active)
-        else:
-            record.update(self._summaries(clouds, active))
-        if self.wanted.anything:
-            record.update(self._optional(after, ancestors, trail))
-        return carry, record
-
-    def digest(self, block: Tree) -> Tree:
-        """Summarise the deferred clouds of a block of records, with time as a batch dimension."""
-        if not self.defers:
+    def digest(self, block: Record) -> Record:
+        """Summarise the deferred clouds of a block, with time as a batch dimension."""
+        if block.cloud is None:
             return block
-        clouds = tree_map(lambda leaf: leaf.transpose(0, 1), block.pop("clouds"))
-        summaries = self._summaries(clouds, block.pop("active"))
-        return {**block, **summaries}
+        clouds = tree_map(lambda leaf: leaf.transpose(0, 1), block.cloud)
+        return block._replace(cloud=None, summary=self._summary(clouds))
 
-    def _summaries(self, clouds: Tree, active: Tensor | None) -> dict[str, Tree]:
-        w = clouds["log_weights"].exp()
-        mean, variance = None, None
-        if self.wanted.moments:
-            mean, variance = self.owner._moments(w, clouds["state"])
-        witnesses = {
-            what: state_witness(seen, w.dim() - 1)
-            if isinstance(seen, dict)
-            else density_witness(seen)
-            for what, seen in clouds["watched"].items()
+    def report(self, blocks: list[Record], first: int) -> None:
+        """Raise for the earliest fault in ``blocks``, which begin at step ``first``, or warn."""
+        if not self.owner.validate or not blocks:
+            return
+        # A message names the user's series, and not our copies of it.
+        copies, start = tuple(range(1, 1 + self.layout.copied_dims)), first
+        factors = [b.log_factor.sum(copies) if copies else b.log_factor for b in blocks]
+        summaries = [block.summary for block in blocks if block.summary is not None]
+        for block, summary, log_factors in zip(blocks, summaries, factors, strict=True):
+            worst = summary.worst
+            if block.active is not None:
+                worst = {what: value.where(block.active, 0.0) for what, value in worst.items()}
+            worst = {what: value.amax(copies) for what, value in worst.items()} if copies else worst
+            faults.require_finite(worst, log_factors, start)
+            start += len(log_factors)
+        faults.warn_of_extinction(torch.cat(factors), first)
+        counts = [summary.largest_count for summary in summaries]
+        faults.report_rounding(None if counts[0] is None else torch.cat(counts))  # type: ignore[arg-type]
+
+    def _summary(self, cloud: Cloud) -> Summary:
+        w = cloud.log_weights.exp()
+        mean, variance = self.owner.moments(w, cloud.state) if self.outputs.moments else (None,) * 2
+        worst = {
+            what: faults.worst_state(seen, w) if isinstance(seen, dict) else faults.worst(seen)
+            for what, seen in cloud.watched.items()
         }
-        if active is not None:
-            witnesses = tree_map(lambda witness: torch.where(active, witness, 0.0), witnesses)
+        counts = self.layout.counts(cloud.state) if self.owner.validate else []
         ess = (w * w).sum(0).reciprocal()
-        return {"mean": mean, "variance": variance, "ess": ess, "witnesses": witnesses}
+        return Summary(mean, variance, ess, worst, faults.largest(counts, w.dim() - 1))
 
-    def _optional(self, population: Population, ancestors: Any, trail: Tree) -> dict[str, Tree]:
-        wanted, state, w = self.wanted, population.particles["state"], population.log_weights.exp()
-        record: dict[str, Tree] = {}
-        if wanted.expectations:
-            record["expectations"] = {
-                name: weights.average(
-                    w, weights.per_particle(f"expectations[{name!r}]", function(state), w)
-                )
-                for name, function in wanted.expectations.items()
-            }
-        if wanted.quantiles is not None:
-            record["quantiles"] = weights.quantiles(w, state, wanted.quantiles)
-        if trail is not None:
-            record["oldest"] = weights.average(w, tree_map(lambda x: x.select(w.dim(), 0), trail))
-        if wanted.history:
-            record["history"] = {
-                "particles": state,
-                "log_weights": population.log_weights,
-                "ancestors": ancestors,
-            }
-        return record
-
-
-def _remembered(row: Tree) -> Tree:
-    """A row whose structure is the same whether or not this run has missing values."""
-    seen = torch.ones_like(row["y"], dtype=torch.bool)
-    observed = seen if row["observed"] is None else row["observed"]
-    return {"t": row["t"], "y": row["y"], "observed": observed, "inputs": row["inputs"]}
+    def _requested(self, state: Tree, log_weights: Tensor, trail: Tree) -> tuple[Tree, Tree, Tree]:
+        """The expectations, the quantiles, and the mean of the trails' oldest entry."""
+        functions, levels = self.outputs.expectations, self.outputs.quantiles
+        if not functions and levels is None and trail is None:
+            return None, None, None
+        w = log_weights.exp()
+        values = {
+            name: weights.per_particle(f"expectations[{name!r}]", function(state), w)
+            for name, function in (functions or {}).items()
+        }
+        return (
+            weights.average(w, values or None),
+            None if levels is None else weights.quantiles(w, state, levels),
+            weights.average(w, tree_map(lambda x: x.select(w.dim(), 0), trail)),
+        )

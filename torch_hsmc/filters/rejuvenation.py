@@ -13,11 +13,13 @@ from ..data.probing import Probe
 from ..data.series import Series
 from ..laws.parts import complete, draw, plus
 from ..models.base import StateSpaceModel
+from ..models.step import Step
 from ..moves.auto import as_move
 from ..moves.base import Move
 from ..moves.perturbations import Perturbation
 from ..moves.walk import Target, Walk, fresh_tuning
-from .step import Step
+from .results import recalled
+from .state import FilterState
 
 
 def as_rejuvenation(move: Any) -> Move | Perturbation | None:
@@ -25,9 +27,14 @@ def as_rejuvenation(move: Any) -> Move | Perturbation | None:
     return move if move is None or isinstance(move, Perturbation) else as_move(move)
 
 
-def bind_move(move: Any, model: StateSpaceModel, series: Series) -> Series:
+def bind_move(move: Any, model: StateSpaceModel, series: Series, state: FilterState) -> Series:
     """Find, before the loop, what ``move`` works on."""
     layout = series.layout
+    if isinstance(move, Move):
+        rows = recalled(series.rows)
+        first = tree_map(lambda leaf: leaf[0], rows) if state.earlier is None else state.earlier
+        earlier = tree_map(lambda one, rest: torch.cat([one[None], rest[:-1]]), first, rows)
+        series = Series(layout, series.rows._replace(earlier=earlier))
     if layout.moving is not None:
         return series
     if isinstance(move, Perturbation):
@@ -44,8 +51,8 @@ def bind_move(move: Any, model: StateSpaceModel, series: Series) -> Series:
             Step(model, few, tree_map(lambda x, t=t: x[t], series.rows)) for t in (0, -1)
         )
         with torch.no_grad(), Probe():
-            state = draw(step.prior(None), few.frame)[0]
-            probed = Target(_density(step, later, state), domain).probed(state)
+            start = draw(step.prior(None), few.frame)[0]
+            probed = Target(_density(step, later, start), domain).probed(start)
         moving = probed._replace(evaluate=dict)
     return series._replace(layout=layout._replace(moving=moving))
 
@@ -86,7 +93,7 @@ def _density(step: Step, later: Step, grandparents: Tree) -> Callable[[Tree], di
 def _resample_move(move: Move, parents: Population, step: Step) -> Population:
     """MCMC on the last state, given the one before it (Gilks and Berzuini, 2001)."""
     particles, log_weights = parents
-    earlier = Step(step.model, step.layout, step.earlier)
+    earlier = Step(step.model, step.layout, step.row.earlier)
     target = step.layout.moving._replace(evaluate=_density(earlier, step, particles["parent"]))
     start = target.evaluate(particles["state"])
     with torch.no_grad():

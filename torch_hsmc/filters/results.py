@@ -6,28 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core import weights
+from ..core import arguments, weights
 from ..core.devices import wide_dtype
-from ..core.printing import describe
-from ..core.tree import Tree, join, tree_map
-from ..data.series import Series
+from ..core.memory import require_memory
+from ..core.population import own_indices
+from ..core.printing import describe, internal
+from ..core.tree import T, Tree, count, join, tree_map
+from ..data.layout import calling
+from ..data.panel import read_inputs
+from ..data.series import Row, Series
+from ..data.tables import Covariate, Data, as_covariates
+from ..laws.drawing import Frame
+from ..laws.switches import unvalidated
+from ..models.base import StateSpaceModel, roll_out
 from .lag import lagged_means
-from .recording import Wanted
-from .state import FilterState
-
-
-class History(NamedTuple):
-    """Every step's weighted particles.
-
-    Attributes:
-        particles: ``(N, *batch, T, *event)``.
-        log_weights: Normalised, ``(N, *batch, T)``.
-        ancestors: ``(N, *batch, T)``: the index at step t − 1 of each particle's parent.
-    """
-
-    particles: Tree
-    log_weights: Tensor
-    ancestors: Tensor
+from .recording import Carry, History, Outputs, Record
+from .state import FilterState, require_fit
 
 
 class Forecast(NamedTuple):
@@ -74,8 +68,8 @@ class FilterResult:
     lagged_mean: Tree
     history: History | None
     diagnostics: dict[str, Tensor]
-    _series: Series | None
-    _lineage: bool = True
+    series: Series | None = internal(None)
+    keeps_lineage: bool = internal(True)
 
     @property
     def particles(self) -> Tree:
@@ -94,60 +88,103 @@ class FilterResult:
 
 def require_history(result: FilterResult, user: str) -> tuple[History, Series]:
     """The particles and the data of a run that kept them."""
-    history, series = getattr(result, "history", None), getattr(result, "_series", None)
+    history, series = getattr(result, "history", None), getattr(result, "series", None)
     if history is None or series is None:
         raise ValueError(f"{user} needs every step's particles. Run the filter with history=True.")
     return history, series
 
 
 def assemble(
-    blocks: list[Tree],
-    carry: Tree,
+    blocks: list[Record],
+    carry: Carry,
     series: Series,
     start: FilterState,
-    wanted: Wanted,
-    lineage: bool,
+    outputs: Outputs,
+    hidden: Tensor | None,
+    keeps_lineage: bool,
 ) -> FilterResult:
-    """The result of a run that began at ``start``, from its records and last carry."""
-    layout = series.layout
-    axis, active = len(layout.batch), series.rows["active"]
-    joined: Tree = join([{**block, "witnesses": None} for block in blocks])
-    t = start.t + len(series.rows["t"])
+    """The result of a run that began at ``start``. ``hidden`` is a zero to add to its estimates."""
+    (layout, rows), t = series, start.t + series.steps
+    # The first step watches other methods than the later ones do.
+    found = join([b._replace(summary=b.summary and b.summary._replace(worst={})) for b in blocks])
+    if len(found.log_factor) < series.steps:
+        found = join([found, _at_rest(found, series.steps - len(found.log_factor))])
+    assert found.summary is not None
+    log_factors, mean = found.log_factor, found.summary.mean
+    if hidden is not None:
+        log_factors, mean = log_factors + hidden, tree_map(hidden.add, mean)
     lagged = None
-    if wanted.lag is not None:
+    if outputs.lag is not None:
         lengths = torch.full(layout.batch, t, device=layout.frame.device)
-        last = weights.average(carry["log_weights"].exp(), carry["trail"])
-        lengths = lengths if active is None else active.sum(0)
-        lagged = lagged_means(joined["oldest"], last, lengths, wanted.lag)
+        lengths = lengths if rows.active is None else rows.active.sum(0)
+        last = weights.average(carry.population.log_weights.exp(), carry.trail)
+        lagged = lagged_means(found.lagged, last, lengths, outputs.lag)
 
-    def timed(tree: Tree, leading: int = 0) -> Tree:
-        return tree_map(lambda leaf: leaf.movedim(0, leading + axis), tree)
+    def timed(tree: T, leading: int = 0) -> T:
+        return tree_map(lambda leaf: leaf.movedim(0, leading + len(layout.batch)), tree)
 
-    ended = None if active is None else ~active[-1]
-    log_evidence = _running_total(start, joined["log_factors"])
-    carry = {**carry, "log_evidence": log_evidence, "trail": None, "ended": ended}
-    state = FilterState(t, carry, layout if layout.is_complete else None)
+    state = FilterState(
+        t,
+        carry.population,
+        _running_total(start, log_factors),
+        None if rows.earlier is None else tree_map(lambda leaf: leaf[-1].clone(), recalled(rows)),
+        None if rows.active is None else ~rows.active[-1],
+        layout if layout.is_complete else None,
+    )
     return FilterResult(
         log_evidence=state.log_evidence,
-        log_factors=timed(joined["log_factors"]),
-        mean=timed(joined["mean"]),
-        variance=timed(joined["variance"]),
-        ess=timed(joined["ess"]),
+        log_factors=timed(log_factors),
+        mean=timed(mean),
+        variance=timed(found.summary.variance),
+        ess=timed(found.summary.ess),
         state=state,
-        expectations=timed(joined.get("expectations")),
-        quantiles=timed(joined.get("quantiles"), 1),
+        expectations=timed(found.expectations),
+        quantiles=timed(found.quantiles, 1),
         lagged_mean=timed(lagged),
-        history=History(**timed(joined["history"], 1)) if wanted.history else None,
-        diagnostics=timed(joined["diagnostics"]),
-        _series=series if wanted.history else None,
-        _lineage=lineage,
+        history=timed(found.history, 1),
+        diagnostics=timed(found.diagnostics),
+        series=series if outputs.history else None,
+        keeps_lineage=keeps_lineage,
     )
+
+
+def recalled(rows: Row) -> Row:
+    """What a later step may look back at, in one structure whether or not anything is missing."""
+    seen = torch.ones_like(rows.y, dtype=torch.bool) if rows.observed is None else rows.observed
+    return Row(rows.t, rows.y, seen, None, rows.inputs)
+
+
+def continue_paths(
+    model: StateSpaceModel, state: FilterState, steps: int, inputs: Data, validate: bool
+) -> Forecast:
+    """See :meth:`Filter.forecast`."""
+    steps, log_weights = arguments.count("steps", steps), state.log_weights
+    frame = Frame(tuple(log_weights.shape), log_weights.device, log_weights.dtype)
+    require_fit(state, frame.shape, None, validate)
+    numbers = steps * (count(state.particles) + log_weights.numel())
+    require_memory(f"A forecast of steps={steps}", numbers, frame.device, frame.dtype)
+    found = tree_map(
+        lambda leaf: Covariate(leaf, frame.shape[1:], steps).spread(frame.shape[1:]),
+        as_covariates(read_inputs(inputs), frame.device, frame.dtype),
+    )
+    first, times = tree_map(lambda leaf: leaf[0], found), range(state.t, state.t + steps)
+    with unvalidated(), calling("transition or observation", frame, state.particles, first):
+        paths = roll_out(model, frame, state.particles, times, found, validate)
+    return Forecast(*paths, log_weights)
+
+
+def _at_rest(block: Record, steps: int) -> Record:
+    """The records of ``steps`` more steps after ``block``, in which nothing happens."""
+    last = tree_map(lambda leaf: leaf[-1], block)
+    history = last.history and last.history._replace(ancestors=own_indices(last.history.ancestors))
+    last = last._replace(log_factor=torch.zeros_like(last.log_factor), history=history)
+    return tree_map(lambda leaf: leaf.expand(steps, *leaf.shape), last)
 
 
 def _running_total(start: FilterState, log_factors: Tensor) -> Tensor:
     terms = log_factors.to(wide_dtype(log_factors.device))
-    if start.t:
-        terms = torch.cat([start._carry["log_evidence"].unsqueeze(0), terms])
+    if start.total is not None:
+        terms = torch.cat([start.total.unsqueeze(0), terms])
     # Added in order, so that a resumed run has the very digits of an unbroken one. The copy lets
     # go of the other totals.
     return terms.cumsum(0)[-1].clone()

@@ -1,10 +1,9 @@
 """Gradient estimators, for ``gradient=``. Each has a name, and a class that takes its settings.
 
-Your own is any ``function(population, resampler) -> (population, ancestors)`` whose new weights
-sum to 1 on average. See :class:`torch_hsmc.Population`.
+Your own is a subclass of :class:`Estimator`, or any
+``function(population, resampler) -> (population, ancestors)`` whose new weights sum to 1 on
+average.
 """
-
-from typing import Any
 
 from ..core import arguments
 from .base import Custom, Estimator
@@ -14,6 +13,7 @@ from .marginal import Marginal
 
 __all__ = [
     "Discounted",
+    "Estimator",
     "Kernel",
     "Marginal",
     "OptimalTransport",
@@ -33,7 +33,7 @@ ESTIMATORS: dict[str, Estimator] = {
 }
 
 
-def as_estimator(choice: Any) -> Estimator:
+def as_estimator(choice: object) -> Estimator:
     """The estimator that ``gradient=choice`` stands for."""
     if not isinstance(choice, Estimator):
         choice = arguments.choose("gradient", choice, ESTIMATORS)

@@ -1,7 +1,6 @@
 """O(N²) estimators that replace resampling with a smooth map of a continuous cloud."""
 
 import math
-from typing import Any
 
 import torch
 from pyro.distributions import constraints
@@ -11,12 +10,13 @@ from ..core import arguments
 from ..core.cloud import fit_cloud, kernel_centres, silverman
 from ..core.devices import full_precision
 from ..core.population import Population
+from ..core.selection import Resampler
 from ..core.tree import gather, leaves, tree_map
 from ..core.weights import log_sum, moments, score, uniform_like
 from ..data.layout import Layout
 from ..laws.coordinates import Coordinates, is_continuous
 from ..laws.supports import support_of
-from ..resampling import Resampler
+from ..models.step import Step
 from .base import Estimator
 
 _NOT_CONVEX = (constraints.sphere, constraints.corr_cholesky)
@@ -41,7 +41,7 @@ class OptimalTransport(Estimator):
         self.epsilon = arguments.positive("epsilon", epsilon)
         self.iterations = arguments.count("iterations", iterations)
 
-    def check(self, layout: Layout, absorbs: bool) -> None:
+    def check(self, layout: Layout) -> None:
         _refuse_discrete("optimal-transport", layout)
         if any(support_of(part) in _NOT_CONVEX for part in layout.domain().values()):
             raise ValueError(
@@ -50,7 +50,7 @@ class OptimalTransport(Estimator):
             )
 
     def resample(
-        self, population: Population, resampler: Resampler, step: Any
+        self, population: Population, resampler: Resampler, step: Step
     ) -> tuple[Population, Tensor]:
         log_weights, state = population.log_weights, population.particles["state"]
         domain = step.layout.domain()
@@ -104,16 +104,16 @@ class Kernel(Estimator):
             arguments.positive("bandwidth", arguments.fraction("bandwidth", bandwidth))
         self.bandwidth = bandwidth
 
-    def check(self, layout: Layout, absorbs: bool) -> None:
+    def check(self, layout: Layout) -> None:
         _refuse_discrete("kernel", layout)
-        if layout.memory or absorbs:
+        if layout.memory or layout.absorbs:
             raise ValueError(
                 'gradient="kernel" cannot smooth a state with deterministic memory. Use '
                 'gradient="stop-gradient" or "optimal-transport".'
             )
 
     def resample(
-        self, population: Population, resampler: Resampler, step: Any
+        self, population: Population, resampler: Resampler, step: Step
     ) -> tuple[Population, Tensor]:
         log_weights, coordinates = population.log_weights, Coordinates(step.layout.domain())
         points = coordinates.of_cloud(population.particles["state"], log_weights)

@@ -1,16 +1,16 @@
 """Estimators that resample by copying, and differ in the weights that the copies get."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core import arguments
 from ..core.population import Population
+from ..core.selection import Resampler
 from ..core.tree import gather
 from ..core.weights import normalise, score
-from ..resampling import Resampler
+from ..models.step import Step
 from .base import Estimator
 
 
@@ -21,11 +21,17 @@ class Pathwise(Estimator):
     proposals. Reference: Maddison et al. (2017), *Filtering variational objectives*.
     """
 
-    def resample(
-        self, population: Population, resampler: Resampler, step: Any
-    ) -> tuple[Population, Tensor]:
-        ancestors = resampler(population.log_weights)
-        return population.resample(ancestors), ancestors
+
+class Inclusive(Estimator):
+    """Give a proposal the gradient of Σ W·log r: that of −KL(filter ‖ proposal), on fixed draws.
+
+    Reference: Gu, Ghahramani and Turner (2015), *Neural adaptive sequential Monte Carlo*.
+    """
+
+    holds_proposal = True
+
+    def credit(self, log_terms: Tensor, log_proposal: Tensor) -> Tensor:
+        return (normalise(log_terms.detach())[0].exp() * score(log_proposal)).sum(0)
 
 
 class StopGradient(Estimator):
@@ -36,10 +42,11 @@ class StopGradient(Estimator):
     """
 
     def resample(
-        self, population: Population, resampler: Resampler, step: Any
+        self, population: Population, resampler: Resampler, step: Step
     ) -> tuple[Population, Tensor]:
-        ancestors = resampler(population.log_weights)
-        copies = population.resample(ancestors)
+        copies, ancestors = super().resample(population, resampler, step)
+        if not population.log_weights.requires_grad:
+            return copies, ancestors
         inherited = score(population.log_weights.gather(0, ancestors))
         return Population(copies.particles, self._weigh(copies.log_weights, inherited)), ancestors
 
@@ -73,7 +80,7 @@ class Soft(Estimator):
         self.alpha = arguments.fraction("alpha", alpha)
 
     def resample(
-        self, population: Population, resampler: Resampler, step: Any
+        self, population: Population, resampler: Resampler, step: Step
     ) -> tuple[Population, Tensor]:
         log_weights, size = population.log_weights, population.log_weights.shape[0]
         mixed = self.alpha * log_weights.exp() + (1 - self.alpha) / size

@@ -1,20 +1,18 @@
 """The O(N²) estimator that averages over every possible parent."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..core import arguments
 from ..core.population import Population
-from ..core.tree import Tree, tree_map
-from ..core.weights import log_sum, score
+from ..core.tree import Tree
+from ..core.weights import score
 from ..data.layout import Layout
-from ..laws.parts import complete, log_density
-from .copying import Pathwise
+from ..models.step import Step
+from .base import Estimator
 
 
-class Marginal(Pathwise):
+class Marginal(Estimator):
     """Hold each draw fixed, and give its weight the gradient of log Σⱼ Wⱼ f(x | xⱼ).
 
     It is consistent, and its variance grows linearly with T where that of ``StopGradient`` grows
@@ -23,23 +21,14 @@ class Marginal(Pathwise):
     observed information matrix in state space models*.
     """
 
-    def check(self, layout: Layout, absorbs: bool) -> None:
-        if layout.memory or absorbs:
-            raise ValueError(
-                'gradient="marginal" needs a transition density, which a state with deterministic '
-                'memory lacks. Use gradient="stop-gradient".'
-            )
+    scores_transition = True
+
+    def check(self, layout: Layout) -> None:
+        layout.require_density('gradient="marginal"', 'Use gradient="stop-gradient".')
         if torch.is_grad_enabled():
             arguments.limit_pairs('gradient="marginal"', layout.pairs, 'gradient="stop-gradient"')
 
-    def attach(
-        self, previous: Population | None, state: Tree, log_weights: Tensor, step: Any
-    ) -> tuple[Tree, Tensor]:
-        state = tree_map(Tensor.detach, state)
-        if previous is None:
-            state, predictive = complete(step.prior(None), state, step.frame)
-        else:
-            law = step.prior(previous.particles["state"])
-            each = log_density(law, tree_map(lambda leaf: leaf.unsqueeze(1), state), step.frame)
-            predictive = log_sum(previous.log_weights + each, 1)
-        return state, log_weights.detach() + score(predictive)
+    def reweigh(
+        self, previous: Population, log_weights: Tensor, ancestors: Tensor, state: Tree, step: Step
+    ) -> Tensor:
+        return log_weights.detach() + score(step.log_predictive(previous, state))

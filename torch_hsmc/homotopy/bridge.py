@@ -13,10 +13,10 @@ from ..core.population import Population, own_indices
 from ..core.tree import Tree, gather, select, tree_map
 from ..core.weights import log_sum, score, temper
 from ..filters import guidance
-from ..filters.step import Step, method_name
 from ..laws import typical
 from ..laws.coordinates import Coordinates, extent
 from ..laws.parts import complete, draw, is_deterministic, log_density
+from ..models.step import Step, method_name
 from ..moves.walk import Target, in_chunks
 from ..proposals.weighting import Guided
 from ..resampling import multinomial
@@ -151,10 +151,10 @@ class StepBridge(Bridge):
         if not own or not torch.is_grad_enabled():
             with torch.no_grad():
                 return function(memory)
-        whole, features = function(memory), self.step.features
-        self.step.features = tree_map(Tensor.detach, features)
+        whole, row = function(memory), self.step.row
+        self.step.row = row._replace(features=tree_map(Tensor.detach, row.features))
         rest = calling_with(self.proposal, own, lambda: function(tree_map(Tensor.detach, memory)))
-        self.step.features = features
+        self.step.row = row
         return tree_map(
             lambda a, b: a.detach() + (score(a) - score(b)) if a.requires_grad else a, whole, rest
         )

@@ -14,15 +14,14 @@ from ..data.series import Series
 from ..data.tables import as_tensor
 from ..filters import guidance
 from ..filters.base import Filter
-from ..filters.recording import Wanted
 from ..filters.results import FilterResult, require_history
 from ..filters.state import FilterState
-from ..filters.step import Step, method_name
 from ..laws.coordinates import is_continuous
 from ..laws.parts import is_deterministic, log_density, parts_of, whole_of
 from ..laws.supports import Angle, nearest_turn, support_of
 from ..laws.switches import unvalidated
-from ..models.base import StateSpaceModel, absorbs_observations
+from ..models.base import StateSpaceModel
+from ..models.step import Step, method_name
 from ..proposals.base import Proposal
 from .annealing import Annealer, bound_term
 from .bridge import StepBridge, predictive
@@ -61,8 +60,6 @@ class HomotopyFilter(Filter):
         >>> result = hsmc.HomotopyFilter(model, num_particles=50)(model.simulate(5)[1])
     """
 
-    _traceable = False
-
     def __init__(
         self,
         model: StateSpaceModel,
@@ -86,7 +83,7 @@ class HomotopyFilter(Filter):
             raise ValueError("proposal= starts from each ancestor. Leave out mixture= and widen=.")
         self.proposal, self.mixture = guidance.require_proposal(proposal), mixture
         self.widen = None if widen is None else arguments.positive("widen", widen)
-        self._lineage = not mixture
+        self.keeps_lineage = not mixture
         self.annealer = Annealer(schedule, move, resampler, ess_threshold, compile)
 
     @property
@@ -104,7 +101,7 @@ class HomotopyFilter(Filter):
         """
         history, (layout, rows) = require_history(result, "log_posterior")
         self._require_density(layout, "log_posterior")
-        steps, frame = len(rows["t"]), layout.frame
+        steps, frame = len(rows.t), layout.frame
         if not -steps <= t < steps or result.state.t != steps:
             raise ValueError(f"t={t} must index the {steps} steps of a run that began at t = 0.")
         t %= steps
@@ -132,7 +129,7 @@ class HomotopyFilter(Filter):
             log_joint = log_prior + step.log_likelihood(state)
         return log_joint.masked_fill(log_prior.isneginf(), -math.inf) - result.log_factors[..., t]
 
-    def _bind(self, series: Series, state: FilterState, wanted: Wanted) -> Series:
+    def bind(self, series: Series, state: FilterState) -> Series:
         layout = series.layout
         random = [part for part in layout.transition.values() if not is_deterministic(part)]
         if not random:
@@ -147,19 +144,18 @@ class HomotopyFilter(Filter):
             return series
         # The encoding serves the proposal's objective alone, which must not reach the data.
         fixed = series._replace(rows=tree_map(Tensor.detach, series.rows))
-        features = guidance.bind_proposal(self.proposal, self.model, fixed, state).rows.get(
-            "features"
+        return series.with_features(
+            guidance.bind_proposal(self.proposal, self.model, fixed, state).rows.features
         )
-        return series._replace(rows={**series.rows, "features": features})
 
     def _require_density(self, layout: Any, feature: str) -> None:
-        if layout.memory or absorbs_observations(self.model):
+        if layout.memory or layout.absorbs:
             raise ValueError(
                 f"{feature} needs the density of the whole state, which has deterministic memory "
                 "here. Use the weighted particles of the default, ancestor form."
             )
 
-    def _advance(
+    def advance(
         self, population: Population | None, step: Step
     ) -> tuple[Population, Tensor, Tensor | None]:
         bridge = StepBridge(step, population, self.proposal, self.widen, self.mixture)
@@ -187,6 +183,6 @@ class HomotopyFilter(Filter):
             state, log_joint = bridge.joint(particles)
             log_weights, fisher = normalise(log_weights + score(log_joint))
             log_factor = log_factor + score(fisher)
-        step.extras.update(stages=stages, acceptance=accepted / stages)
+        step.diagnostics.update(stages=stages, acceptance=accepted / stages)
         kept = {"state": step.absorb(state), "memory": bridge.remember(particles)}
         return Population(kept, log_weights), log_factor, particles["ancestors"]

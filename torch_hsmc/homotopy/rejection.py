@@ -61,7 +61,7 @@ def rejection_sample(
         require_memory(f"{num_particles=}", chances, frame.device, frame.dtype)
         bridge = PathBridge(path, frame)
         log_gain = bridge.start["log_gain"]
-        witness = faults.density_witness(log_gain)[None]
+        witness = faults.worst(log_gain)[None]
         faults.report({path._source: witness}, torch.zeros_like(witness), unit="stage")
         highest = _climb(bridge)
     log_bound = torch.as_tensor(log_bound, device=frame.device, dtype=frame.dtype)

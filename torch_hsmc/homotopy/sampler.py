@@ -181,7 +181,7 @@ class HomotopySampler(nn.Module):
             "ess": frame.shape[0] / squares.sum(0),
             "acceptance": stage.acceptance,
             "lost": (old.exp() * (particles["log_gain"].isneginf() & (stage.next_h > 0))).sum(0),
-            "witness": faults.density_witness(particles["log_gain"]),
+            "witness": faults.worst(particles["log_gain"]),
             **_gain_moments(stage.before),
         }
 

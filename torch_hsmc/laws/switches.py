@@ -8,28 +8,39 @@ from pyro.nn.module import _Context
 from pyro.poutine.runtime import am_i_wrapped
 from torch.distributions import Distribution
 
-from ..core.devices import keep_heap_warm
+from ..core.switches import shared
 
 
 @contextlib.contextmanager
 def unvalidated() -> Iterator[None]:
-    """Turn off the argument validation of distributions, and put it back as it was found.
+    """Turn off the argument validation of distributions, until the last such run has ended.
 
     Validation raises outside the support, where a particle should get zero weight, and it reads
-    values back from the device. Outside a Pyro program, each ``PyroModule`` also keeps its own
-    parameters, which the global store would share between modules with the same names.
+    values back from the device; :mod:`.validity` does its work. Outside a Pyro program each
+    ``PyroModule`` also keeps its own parameters, which the global store would share by name.
     """
-    keep_heap_warm()
-    before, local = Distribution._validate_args, pyro.settings.get("module_local_params")
+    with _no_validation(), contextlib.nullcontext() if am_i_wrapped() else _local_parameters():
+        yield
+
+
+@shared
+@contextlib.contextmanager
+def _no_validation() -> Iterator[None]:
+    before = Distribution._validate_args
     Distribution.set_default_validate_args(False)
-    pyro.settings.set(module_local_params=local or not am_i_wrapped())
-    # Modules that were built in global mode lack the store that local mode opens for them.
-    outermost = "param_state" not in vars(_Context)
-    _Context.param_state = None
     try:
         yield
     finally:
-        if outermost:
-            del _Context.param_state
         Distribution.set_default_validate_args(before)
-        pyro.settings.set(module_local_params=local)
+
+
+@shared
+@contextlib.contextmanager
+def _local_parameters() -> Iterator[None]:
+    # Modules that were built in global mode lack the store that local mode opens for them.
+    _Context.param_state = None
+    try:
+        with pyro.settings.context(module_local_params=True):
+            yield
+    finally:
+        del _Context.param_state

@@ -17,7 +17,7 @@ from ..data.context import Context
 from ..data.layout import Layout, confirm, discover
 from ..data.panel import read_inputs
 from ..data.series import probe
-from ..data.tables import Covariate, as_covariates
+from ..data.tables import Covariate, Data, as_covariates
 from ..engines.loop import collect
 from ..laws.drawing import Frame
 from ..laws.parts import Law, draw
@@ -62,8 +62,10 @@ class StateSpaceModel(Anchored):
         """
         return x
 
+    update.is_identity = True  # type: ignore[attr-defined]
+
     def simulate(
-        self, steps: int, batch_shape: Sequence[int] = (), inputs: Any = None
+        self, steps: int, batch_shape: Sequence[int] = (), inputs: Data = None
     ) -> tuple[Tree, Tensor]:
         """Draw states and observations, each ``(*batch, steps, *event)``, without gradients.
 
@@ -88,16 +90,11 @@ class StateSpaceModel(Anchored):
             require_memory(what, steps * math.prod(layout.batch) * each, device, dtype)
             inputs = tree_map(lambda covariate: covariate.spread(frame.shape[1:]), found)
             states, observations = roll_out(self, frame, None, range(steps), inputs, True)
-        faults.report_rounding(faults.largest(layout.counts(states)))
+        faults.report_rounding(faults.largest(layout.counts(states), 0))
         return tree_map(lambda leaf: leaf[0], states), observations[0]
 
 
-def absorbs_observations(model: StateSpaceModel) -> bool:
-    """Whether the model has an ``update`` of its own."""
-    return getattr(model.update, "__func__", None) is not StateSpaceModel.update
-
-
-def require_model(model: Any) -> StateSpaceModel:
+def require_model(model: object) -> StateSpaceModel:
     """``model``, if it is a state-space model."""
     if not isinstance(model, StateSpaceModel):
         raise TypeError(
@@ -129,26 +126,26 @@ def roll_out(
         law = model.initial(ctx) if previous is None else model.transition(previous, ctx)
         x, moving = draw(law, frame)
         y, observing = draw(model.observation(x, ctx), frame)
-        seen = [_nan_witness(*pair, frame) for pair in ((x, moving), (y, observing))]
+        seen = [_where_nan(*pair, frame) for pair in ((x, moving), (y, observing))]
         x = model.update(x, y.to(frame.dtype), ctx)
-        return x, {"x": x, "y": y, "witnesses": torch.stack(seen)}
+        return x, {"x": x, "y": y, "worst": torch.stack(seen)}
 
     rows = {"t": torch.arange(times.start, times.stop, device=frame.device), "inputs": inputs}
     paths = collect(advance, state, rows)
     if validate and frame.device.type != "meta":
-        moving, observing = paths["witnesses"].unbind(1)
+        moving, observing = paths["worst"].unbind(1)
         first = align(rows["t"] == 0, moving)
-        witnesses = {
+        worst = {
             "the state drawn from model.initial": moving.masked_fill(~first, 0.0),
             "the state drawn from model.transition": moving,
             "the draw from model.observation": observing,
         }
-        faults.report(witnesses, torch.zeros_like(moving), times.start)
+        faults.report(worst, torch.zeros_like(moving), times.start)
     x, y = (tree_map(lambda leaf: leaf.movedim(0, len(frame.shape)), paths[k]) for k in "xy")
     return x, y
 
 
-def _nan_witness(drawn: Tree, term: Tensor | None, frame: Frame) -> Tensor:
+def _where_nan(drawn: Tree, term: Tensor | None, frame: Frame) -> Tensor:
     """NaN in each series ``(*batch)`` whose law was invalid. A heavy tail may overflow."""
     found = (leaf.isnan().reshape(*frame.shape, -1).any(-1) for leaf in leaves({0: drawn, 1: term}))
     return frame.zeros()[0].masked_fill(torch.stack(list(found)).any((0, 1)), math.nan)

@@ -130,7 +130,7 @@ class LinearGaussian(StateSpaceModel):
         total = record["log_factors"].sum(0).to(frame.dtype)
         record = tree_map(lambda leaf: leaf.to(frame.dtype), record)
         if validate:
-            self._report(record, rows["active"])
+            self._report(record, rows.active)
         log_factors, mean, covariance = (
             record[name].movedim(0, len(batch)) for name in ("log_factors", "mean", "covariance")
         )
@@ -163,11 +163,11 @@ class LinearGaussian(StateSpaceModel):
         def forward(last: Factored | None, row: Tree) -> tuple[Factored, Tree]:
             # The first step and the padding stand still, so that all steps have the same shapes.
             moving = torch.full((), last is not None, device=device)
-            if row["active"] is not None:
-                moving = (moving & row["active"])[..., None, None]
+            if row.active is not None:
+                moving = (moving & row.active)[..., None, None]
             motion = torch.where(moving, a, identity), torch.where(moving, q, 0.0)
             prior = factored.predict(start if last is None else last, *motion)
-            y, observed = self._vector(row["y"]).to(c), tree_map(self._vector, row["observed"])
+            y, observed = self._vector(row.y).to(c), tree_map(self._vector, row.observed)
             innovation = factored.innovate(prior, c, r, y, observed)
             belief, link = factored.condition(prior, innovation)
             record = {"log_factors": innovation.log_density.expand(batch), **moments(belief)}
@@ -189,22 +189,22 @@ class LinearGaussian(StateSpaceModel):
         nothing = factored.Hindsight(zeros[0], zeros, Factored(identity, zeros[0], zeros))
         smoothed = _flip(collect(backward, nothing, _flip(record.pop("trace"))))
         # A fault would spread back to step 0, so a series that has one keeps its filtered moments.
-        sound = _witness(record).isfinite().all(0, keepdim=True)
+        sound = _worst(record).isfinite().all(0, keepdim=True)
         return {**record, **select(sound, smoothed, record)}
 
     def _report(self, record: Tree, active: Tensor | None) -> None:
         log_factors = record["log_factors"].detach()
         used = torch.ones_like(log_factors, dtype=torch.bool) if active is None else active
         later = torch.cat([torch.zeros_like(used[:1]), used[1:]])
-        witnesses = {}
+        worst = {}
         for name, steps in zip(_COVARIANCES, (used, used, later), strict=True):
             failed = kalman.is_indefinite(self._matrix(getattr(self, name))).to(used.device)
             what = f"the root of {name}, which has a negative eigenvalue or NaN,"
-            witnesses[what] = torch.where(steps & failed, math.nan, 0.0)
+            worst[what] = torch.where(steps & failed, math.nan, 0.0)
         what = "the log-density of y, whose covariance C·P·Cᵀ + R must not be singular,"
-        witnesses[what] = log_factors.abs()
-        witnesses["the Kalman mean or covariance"] = _witness(record)
-        faults.report(witnesses, log_factors)
+        worst[what] = log_factors.abs()
+        worst["the Kalman mean or covariance"] = _worst(record)
+        faults.report(worst, log_factors)
 
     def _gaussian(self, mean: Tensor, covariance: Tensor) -> Distribution:
         if self.scalar:
@@ -227,7 +227,7 @@ class _NormalOrPoint(dist.Normal):
     arg_constraints = {"loc": constraints.real, "scale": constraints.nonnegative}  # noqa: RUF012
 
 
-def _witness(record: Tree) -> Tensor:
+def _worst(record: Tree) -> Tensor:
     """``(T, *batch)``, and not finite where a mean or a covariance is not."""
     largest = record["mean"].detach().abs().amax(-1)
     return largest.maximum(record["covariance"].detach().abs().amax((-2, -1)))

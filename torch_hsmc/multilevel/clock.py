@@ -25,7 +25,7 @@ def as_times(times: Tensor, device: torch.device) -> Tensor:
 def intervals(
     times: Tensor, first: float, before: Tensor | None, active: Tensor | None, validate: bool
 ) -> tuple[Clock, Tensor]:
-    """The interval that ends at each of ``times``, empty on padding, and where the last ends.
+    """The interval that ends at each of ``times``, empty on padding, and where each ends.
 
     Args:
         times: ``(T,)`` or ``(T, *batch)``.
@@ -48,7 +48,7 @@ def intervals(
     if validate:
         _check_order(edges, active, resumed=before is not None)
     starts = edges[:-1] if active is None else torch.where(active, edges[:-1], first)
-    return Clock(starts.to(times.dtype), edges.diff(dim=0)), edges[-1]
+    return Clock(starts.to(times.dtype), edges.diff(dim=0)), edges[1:]
 
 
 def _check_order(edges: Tensor, active: Tensor | None, resumed: bool) -> None:

@@ -1,33 +1,41 @@
 """The multilevel particle filter."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from ..core import arguments
+from ..core.faults import NumericalError
 from ..core.memory import require_memory
-from ..core.tree import Tree
+from ..core.selection import Copier, Resampler
+from ..core.tree import Tree, tree_map
+from ..data.panel import read_panel, read_times
+from ..data.series import Series, frame_for
+from ..data.tables import Data
 from ..engines.compiling import Compiler
-from ..filters.results import FilterResult
+from ..filters.base import Filter
+from ..filters.recording import Outputs
+from ..filters.results import FilterResult, continue_paths
 from ..filters.state import FilterState
-from ..gradients import Marginal, as_estimator
+from ..gradients import Estimator, as_estimator
 from ..gradients.base import Custom
-from ..gradients.copying import Pathwise, Soft, StopGradient
+from ..resampling import RESAMPLERS
 from . import allocation
-from .coupling import COUPLINGS
-from .level import Settings
-from .model import DiffusionModel
-from .results import MultilevelResult, MultilevelState
-from .run import Job, bind, combine, event_of, run_level, run_pilot
+from .clock import as_times, intervals
+from .coupling import COUPLINGS, Coupling
+from .level import LevelFilter, Settings
+from .model import DiffusionModel, Discretised
+from .results import MultilevelForecast, MultilevelResult, MultilevelState
+from .run import at_rest, combine, event_of, pilot_estimates, prepare_timed, solver_for, time_first
 from .solver import as_level, is_milstein
 
 Expectations = Mapping[str, Callable[[Tree], Tree]] | None
 
 
-class MultilevelFilter(nn.Module):
+class MultilevelFilter(Filter):
     """A particle filter for diffusions that spends most of its particles on coarse grids.
 
     With η_ℓ the filter that takes 2^ℓ substeps between observations, η_L(φ) is estimated as
@@ -40,6 +48,7 @@ class MultilevelFilter(nn.Module):
         num_particles: N₀ … N_L, for each series. See also :meth:`for_error`.
         coupling: ``"maximal"``, ``"sorted"`` for a scalar state, or a function from the fine and
             the coarse ``Population`` to their two tensors of ancestors.
+        resampler: For the coarsest level, as for :class:`ParticleFilter`. Pairs use ``coupling``.
         scheme: ``"euler"``, or ``"milstein"`` for scalar or diagonal noise.
         coarsest: The level at which N₀ particles run; the others follow it.
         ess_threshold: Resample a pair of filters when either's ESS / N is below this.
@@ -57,21 +66,24 @@ class MultilevelFilter(nn.Module):
         >>> result.log_evidence.backward()
     """
 
+    model: DiffusionModel  # type: ignore[assignment]
+    num_particles: tuple[int, ...]  # type: ignore[assignment]
+
     def __init__(
         self,
         model: DiffusionModel,
         num_particles: Sequence[int],
         *,
-        coupling: Any = "maximal",
+        coupling: str | Coupling = "maximal",
         scheme: str = "euler",
         coarsest: int = 0,
         ess_threshold: float = 0.5,
-        gradient: Any = "stop-gradient",
+        gradient: str | Estimator | Copier = "stop-gradient",
         checkpoint: int | None = None,
         compile: bool = False,
         validate: bool = True,
+        resampler: str | Resampler = "systematic",
     ) -> None:
-        super().__init__()
         if not isinstance(model, DiffusionModel):
             raise TypeError(
                 f"model must be an instance of a DiffusionModel subclass, not {model!r}. For a "
@@ -82,19 +94,20 @@ class MultilevelFilter(nn.Module):
             raise ValueError(
                 f"num_particles must list N_0 … N_L, such as [4000, 1000, 250], not {sizes!r}."
             )
+        self.milstein = is_milstein(scheme)
+        options = {"compile": compile, "validate": validate}
+        super().__init__(at_rest(model, self.milstein), 1, checkpoint=checkpoint, **options)
         self.model = model
         self.num_particles = tuple(arguments.count("each of num_particles", n) for n in sizes)
         self.coarsest = as_level("coarsest", coarsest)
         as_level("The finest level of num_particles", coarsest + len(sizes) - 1)
         self.coupling = arguments.choose("coupling", coupling, COUPLINGS)
         self.ess_threshold = arguments.fraction("ess_threshold", ess_threshold)
-        self.checkpoint = None if checkpoint is None else arguments.count("checkpoint", checkpoint)
-        self.validate = validate
-        self._milstein, self._compiler = is_milstein(scheme), Compiler(compile)
-        self._estimator = as_estimator(gradient)
+        self.resampler = arguments.choose("resampler", resampler, RESAMPLERS)
+        self.estimator = as_estimator(gradient)
         self._learned = gradient if isinstance(gradient, nn.Module) else None
-        copies = isinstance(self._estimator, Pathwise | StopGradient | Soft | Custom)
-        if not copies or isinstance(self._estimator, Marginal):
+        blends = self.estimator.moves_particles and not isinstance(self.estimator, Custom)
+        if blends or self.estimator.scores_transition:
             raise ValueError(
                 f"gradient={gradient!r} needs a transition density or cannot keep pairs "
                 'together. Use "stop-gradient", "pathwise", "discounted" or "soft".'
@@ -105,10 +118,10 @@ class MultilevelFilter(nn.Module):
         cls,
         model: DiffusionModel,
         error: float,
-        y: Any,
-        times: Any,
-        inputs: Any = None,
-        lengths: Any = None,
+        y: Data,
+        times: Data,
+        inputs: Data = None,
+        lengths: Data = None,
         *,
         expectations: Expectations = None,
         max_level: int = allocation.MAX_LEVEL,
@@ -125,25 +138,37 @@ class MultilevelFilter(nn.Module):
             options: Passed to the constructor. Without ``coarsest``, the fastest one is chosen.
         """
         error, mlpf = arguments.positive("error", error), cls(model, [1], **options)
-        job = mlpf._prepare(y, times, inputs, lengths, expectations, mlpf.start())
-        frame, event = job.series.layout.frame, event_of(job.series)
-        series, state_bytes = math.prod(frame.shape[1:]), event.numel() * frame.dtype.itemsize
-        limits = allocation.Limits(max_level, max_memory, series, state_bytes)
+        series = mlpf.prepare(y, times, inputs, lengths)
+        frame, repeated = series.layout.frame, series.repeated(allocation.PILOT_RUNS)
+        state_bytes = event_of(series).numel() * frame.dtype.itemsize
+        limits = allocation.Limits(max_level, max_memory, math.prod(frame.shape[1:]), state_bytes)
         limits.check_memory(error, [allocation.PILOT_RUNS * allocation.PILOT_PARTICLES])
-        pilot = functools.partial(run_pilot, job)
+
+        @torch.no_grad()
+        def pilot(index: int) -> Tensor:
+            sizes, outputs = (
+                (allocation.PILOT_PARTICLES,) * (index + 1),
+                Outputs(expectations=expectations),
+            )
+            small = mlpf.variant(num_particles=sizes, compiler=Compiler(False))
+            return pilot_estimates(
+                small.run_level(index, repeated, mlpf.start(), outputs), repeated
+            )
+
         options["coarsest"], sizes = allocation.plan(error, pilot, options.get("coarsest"), limits)
         return cls(model, sizes, **options)
 
-    def forward(
+    def forward(  # type: ignore[override]
         self,
-        y: Any,
-        times: Any,
-        inputs: Any = None,
-        lengths: Any = None,
+        y: Data,
+        times: Data,
+        inputs: Data = None,
+        lengths: Data = None,
         *,
         expectations: Expectations = None,
         state: MultilevelState | None = None,
         progress: bool = False,
+        moments: bool = True,
     ) -> MultilevelResult:
         """Filter a batch of series.
 
@@ -153,81 +178,126 @@ class MultilevelFilter(nn.Module):
                 ``model.initial_time`` or later.
             inputs: Covariates, for ``ctx.inputs``: ``(*batch, T, *event)`` or ``(T, *event)``.
             lengths: The number of steps in each series, ``(*batch)``. The rest is padding.
+            moments: Give ``mean`` and ``variance``.
             expectations: Functions φ of the state whose filtered means are wanted, by name.
             state: Continue from this state. The evidence then includes its observations.
             progress: Show a progress bar for each level.
         """
         state = self.start() if state is None else state
-        job = self._prepare(y, times, inputs, lengths, expectations, state)
-        indices = range(len(self.num_particles))
-        return combine(job, [self._run_level(job, index, state, progress) for index in indices])
+        series = self.prepare(y, times, inputs, lengths, state=state)
+        return self.run(
+            series, state, Outputs(moments, expectations=expectations, progress=progress)
+        )
 
-    def start(self) -> MultilevelState:
+    def start(self) -> MultilevelState:  # type: ignore[override]
         """The state before any observation, for :meth:`step`."""
         return MultilevelState()
 
-    def step(
-        self, state: MultilevelState, y: Any, time: Any, inputs: Any = None
+    def step(  # type: ignore[override]
+        self, state: MultilevelState, y: Data, time: Data, inputs: Data = None
     ) -> MultilevelState:
         """The state after one more observation ``y`` ``(*batch, *event)``, made at ``time``."""
-        job = self._prepare(y, time, inputs, None, None, state, timed=False)
-        levels = (self._run_level(job, index, state) for index in range(len(self.num_particles)))
-        return MultilevelState(job.end, tuple(level.state for level in levels))
+        series = self.prepare(y, time, inputs, state=state, timed=False)
+        return self.run(series, state, Outputs(moments=False)).state
 
-    def extra_repr(self) -> str:
-        return f"num_particles={list(self.num_particles)}, coarsest={self.coarsest}"
-
-    def _run_level(
-        self, job: Job, index: int, state: MultilevelState, progress: bool = False
-    ) -> FilterResult:
-        before = state._levels[index] if state._levels else FilterState()
-        return run_level(job, index, self.num_particles[index], before, progress)
-
-    def _prepare(
-        self,
-        y: Any,
-        times: Any,
-        inputs: Any,
-        lengths: Any,
-        expectations: Expectations,
-        state: MultilevelState,
-        timed: bool = True,
-    ) -> Job:
-        if not isinstance(state, MultilevelState):
-            raise TypeError(
-                f"state must be a MultilevelState, not a {type(state).__name__}. Take it from "
-                "start(), step(), result.state or MultilevelState.from_state_dict."
-            )
-        if state.t and len(state._levels) != len(self.num_particles):
-            raise ValueError(
-                f"The state has {len(state._levels)} levels, and this filter has "
-                f"{len(self.num_particles)}. Continue with the filter that made it."
-            )
-        if not isinstance(expectations, Mapping | None):
-            raise TypeError('Give each of the expectations a name: {"square": torch.square}.')
-        options = {"milstein": self._milstein, "validate": self.validate, "timed": timed}
-        still, solver, series, clock, end = bind(
-            self.model, y, times, inputs, lengths, state, **options
+    def forecast(  # type: ignore[override]
+        self, state: MultilevelState, times: Data, inputs: Data = None
+    ) -> MultilevelForecast:
+        """Continue ``state`` to later ``times``, ``(steps,)`` or ``(*batch, steps)``."""
+        self._require_state(state)
+        batch, times, finest = state.log_evidence.shape, read_times(times), state.levels[-1]
+        if times.dim() == 0:
+            raise ValueError(f"forecast takes the future times, such as [6.0, 7.0], not {times}.")
+        assert finest.population is not None
+        fine = tree_map(lambda leaf: leaf[:, 0], finest.population)
+        steps, device = times.shape[-1], fine.log_weights.device
+        ahead = time_first(as_times(times, device), steps, batch, timed=True)
+        clock, _ = intervals(ahead, self.model.initial_time, state.time, None, self.validate)
+        # The model finds a step's interval by its index, so the past needs places too.
+        clock = tree_map(
+            lambda leaf: torch.cat([leaf[:1].expand(state.t, *leaf.shape[1:]), leaf]), clock
         )
-        event, frame = event_of(series), series.layout.frame
+        model = Discretised(self.model, self.coarsest + len(state.levels) - 1, clock, self.milstein)
+        alone = FilterState(state.t, fine, state.log_evidence, ended=finest.ended)
+        paths = continue_paths(model, alone, steps, inputs, self.validate)
+        unseen = torch.full_like(paths.observations[0], math.nan, dtype=fine.log_weights.dtype)
+        result = self.forward(unseen, times, inputs, state=state)
+        return MultilevelForecast(result.mean, result.variance, result.standard_error, *paths)
+
+    def prepare(  # type: ignore[override]
+        self,
+        y: Data,
+        times: Data,
+        inputs: Data = None,
+        lengths: Data = None,
+        *,
+        state: MultilevelState | None = None,
+        timed: bool = True,
+    ) -> Series:
+        """The data and their times, checked against the model."""
+        state = self.start() if state is None else self._require_state(state)
+        panel, still = (
+            read_panel(y, inputs, lengths, times, timed),
+            at_rest(self.model, self.milstein),
+        )
+        series = prepare_timed(still, panel, frame_for(self.model, y), state, self.validate, timed)
+        event, (shape, *where) = event_of(series), series.layout.frame
         particles = 2 * sum(self.num_particles) - self.num_particles[0]
-        numbers = particles * math.prod(frame.shape[1:]) * (event.numel() + 1)
-        what = f"num_particles={list(self.num_particles)} for a batch of shape {frame.shape[1:]}"
-        require_memory(what, numbers, frame.device, frame.dtype)
+        what = f"num_particles={list(self.num_particles)} for a batch of shape {shape[1:]}"
+        require_memory(what, particles * math.prod(shape[1:]) * (event.numel() + 1), *where)  # type: ignore[arg-type]
         if self.coupling is COUPLINGS["sorted"] and event.numel() > 1:
             raise ValueError(
                 f'coupling="sorted" needs a scalar state, and this one has event shape '
                 f'{tuple(event)}. Use coupling="maximal".'
             )
+        return series
+
+    def run(  # type: ignore[override]
+        self, series: Series, state: MultilevelState, outputs: Outputs
+    ) -> MultilevelResult:
+        """Run every level on prepared data, or on a window of them, from ``state``."""
+        levels = [self.run_level(i, series, state, outputs) for i in range(len(self.num_particles))]
+        return combine(series, levels, self.coarsest)
+
+    def run_level(
+        self, index: int, series: Series, state: MultilevelState, outputs: Outputs
+    ) -> FilterResult:
+        """Term ``index`` of the sum, on its own. Its first batch dimension is (fine, coarse)."""
+        size, level = self.num_particles[index], self.coarsest + index
+        solver, wanted = solver_for(self.model, series, self.milstein), outputs.expectations or {}
         settings = Settings(
-            model=still,
-            solver=solver,
-            coupling=self.coupling,
-            threshold=self.ess_threshold,
-            estimator=self._estimator,
-            expectations=expectations or {},
-            compiler=self._compiler,
-            validate=self.validate,
-            checkpoint=self.checkpoint,
+            solver,
+            self.coupling,
+            self.resampler,
+            self.ess_threshold,
+            self.estimator,
+            wanted,
+            self.compiler,
         )
-        return Job(settings, series, clock, end, self.coarsest)
+        alone = LevelFilter(at_rest(self.model, self.milstein), size, level, settings)
+        alone = alone.variant(checkpoint=self.checkpoint, validate=self.validate)
+        before = state.levels[index] if state.levels else FilterState()
+        try:
+            return alone.run(series.repeated(2 if index else 1).resized(size), before, outputs)
+        except NumericalError as error:
+            error.add_note(
+                f"This was at level {level}. If a long substep leaves the state's domain, set "
+                "model.support; if it is unstable, raise coarsest=."
+            )
+            raise
+
+    def extra_repr(self) -> str:
+        return f"num_particles={list(self.num_particles)}, coarsest={self.coarsest}"
+
+    def _require_state(self, state: object) -> MultilevelState:
+        if not isinstance(state, MultilevelState):
+            raise TypeError(
+                f"state must be a MultilevelState, not a {type(state).__name__}. Take it from "
+                "start(), step(), result.state or MultilevelState.from_state_dict."
+            )
+        if state.t and len(state.levels) != len(self.num_particles):
+            raise ValueError(
+                f"The state has {len(state.levels)} levels, and this filter has "
+                f"{len(self.num_particles)}. Continue with the filter that made it."
+            )
+        return state

@@ -12,6 +12,7 @@ from torch.distributions import Distribution, constraints
 from ..core.devices import Anchored, placement
 from ..data.context import Context
 from ..data.panel import read_times
+from ..data.tables import Data
 from ..laws.drawing import Frame
 from ..laws.parts import Simulated, frame_of, resolve
 from ..laws.placement import tensors_of
@@ -77,7 +78,9 @@ class DiffusionModel(Anchored):
         """
         return x
 
-    def at_level(self, level: int, times: Any, *, scheme: str = "euler") -> StateSpaceModel:
+    update.is_identity = True  # type: ignore[attr-defined]
+
+    def at_level(self, level: int, times: Data, *, scheme: str = "euler") -> StateSpaceModel:
         """The state-space model that takes 2^level substeps up to each of ``times``.
 
         It shares this model's parameters. Its transition can be drawn from, but has no density.
@@ -97,7 +100,7 @@ class DiffusionModel(Anchored):
         return Discretised(self, as_level("level", level), clock, is_milstein(scheme))
 
     def simulate(
-        self, times: Any, batch_shape: Sequence[int] = (), inputs: Any = None, *, level: int = 8
+        self, times: Data, batch_shape: Sequence[int] = (), inputs: Data = None, *, level: int = 8
     ) -> tuple[Tensor, Tensor]:
         """Draw states and observations ``(*batch, T, *event)`` at ``times``, on a fine grid."""
         times = read_times(times)
@@ -110,9 +113,7 @@ class Discretised(StateSpaceModel):
     def __init__(self, model: DiffusionModel, level: int, clock: Clock, milstein: bool) -> None:
         super().__init__()
         self.model, self.level, self.clock, self.milstein = model, level, clock, milstein
-        # Only a real update is passed on, since some gradients and smoothers refuse to have one.
-        if getattr(model.update, "__func__", None) is not DiffusionModel.update:
-            self.update = model.update  # type: ignore[method-assign]
+        self.update = model.update  # type: ignore[method-assign]
         if hasattr(model, "transition") and not isinstance(model, StateSpaceModel):
             warnings.warn(
                 f"{type(model).__name__}.transition is never called: a diffusion moves by drift "

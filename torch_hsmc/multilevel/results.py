@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.printing import describe
+from ..core.printing import describe, internal
 from ..core.tree import Tree
 from ..filters.state import FilterState
 
@@ -53,12 +53,12 @@ class MultilevelState:
     """
 
     time: Tensor | None = None
-    _levels: tuple[FilterState, ...] = ()
+    levels: tuple[FilterState, ...] = internal(())
 
     @property
     def t(self) -> int:
         """The number of observations so far."""
-        return self._levels[0].t if self._levels else 0
+        return self.levels[0].t if self.levels else 0
 
     @property
     def mean(self) -> Tensor:
@@ -68,7 +68,7 @@ class MultilevelState:
     @property
     def log_evidence(self) -> Tensor:
         """The log of Ẑ₀·Π(Ẑ_fine / Ẑ_coarse), which is positive but biased, ``(*batch)``."""
-        return log_product(self._log_evidences()).to(self._levels[0].log_weights.dtype)
+        return log_product(self._log_evidences()).to(self.levels[0].log_weights.dtype)
 
     @property
     def unbiased_evidence(self) -> SignedLog:
@@ -77,27 +77,27 @@ class MultilevelState:
         peak = torch.cat(logs).detach().amax(0).nan_to_num(neginf=0.0)
         total = differences([(members - peak).exp() for members in logs]).sum(0)
         log_abs = torch.where(total == 0, 1.0, total.abs()).log() + peak
-        dtype = self._levels[0].log_weights.dtype
+        dtype = self.levels[0].log_weights.dtype
         return SignedLog(
             total.sign().to(dtype), log_abs.masked_fill(total == 0, -math.inf).to(dtype)
         )
 
     def detach(self) -> "MultilevelState":
         """The same state with no gradient history, for truncated backpropagation."""
-        return MultilevelState(self.time, tuple(level.detach() for level in self._levels))
+        return MultilevelState(self.time, tuple(level.detach() for level in self.levels))
 
     def to(self, device: torch.device | str) -> "MultilevelState":
         """The same state on another device."""
         time = None if self.time is None else self.time.to(device)
-        return MultilevelState(time, tuple(level.to(device) for level in self._levels))
+        return MultilevelState(time, tuple(level.to(device) for level in self.levels))
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Tree]:
         """Plain tensors for ``torch.save``, which load with ``weights_only=True``."""
-        levels = [level.state_dict() for level in self._levels]
+        levels = [level.state_dict() for level in self.levels]
         return {"format": FORMAT, "time": self.time, "levels": levels}
 
     @classmethod
-    def from_state_dict(cls, stored: dict[str, Any]) -> "MultilevelState":
+    def from_state_dict(cls, stored: dict[str, Tree]) -> "MultilevelState":
         """The state that :meth:`state_dict` stored."""
         if not isinstance(stored, dict) or stored.get("format") != FORMAT:
             raise ValueError(
@@ -107,16 +107,21 @@ class MultilevelState:
         return cls(stored["time"], tuple(map(FilterState.from_state_dict, stored["levels"])))
 
     def _started(self) -> tuple[FilterState, ...]:
-        if not self._levels:
+        if not self.levels:
             raise ValueError("This state has seen no observation. Call step(state, y, time) first.")
-        return self._levels
+        return self.levels
 
     def _log_evidences(self) -> list[Tensor]:
         """Each level's running totals, before they are rounded: their differences are small."""
-        return [level._carry["log_evidence"] for level in self._started()]
+        return [level.total for level in self._started() if level.total is not None]
+
+    def __setstate__(self, pickled: dict[str, Tree]) -> None:
+        vars(self).update(
+            time=pickled["time"], levels=pickled.get("levels", pickled.get("_levels"))
+        )
 
     def __repr__(self) -> str:
-        return describe(self, ("t", "time", "log_evidence", "mean") if self._levels else ("t",))
+        return describe(self, ("t", "time", "log_evidence", "mean") if self.levels else ("t",))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -150,11 +155,28 @@ class MultilevelResult:
     costs: tuple[int, ...]
     ess: Tensor
     expectations: dict[str, Tree] | None
-    telescopes: dict[str, Any] | None
+    telescopes: dict[str, Tree] | None
     state: MultilevelState
 
     def __repr__(self) -> str:
         return describe(self, ("log_evidence", "mean", "standard_error", "expectations", "costs"))
+
+
+class MultilevelForecast(NamedTuple):
+    """The future at some times.
+
+    Attributes:
+        mean, variance, standard_error: Of the state, telescoped as in :class:`MultilevelResult`.
+        states, observations: Paths ``(N_L, *batch, steps, *event)`` of the finest level's filter.
+        log_weights: Their normalised weights, ``(N_L, *batch)``.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    standard_error: Tensor
+    states: Tensor
+    observations: Tensor
+    log_weights: Tensor
 
 
 def differences(levels: Sequence[Tensor]) -> Tensor:

@@ -1,158 +1,122 @@
-"""The parts of a multilevel run: check the data, run one level, combine the levels."""
+"""The parts of a multilevel run: check the data, and combine the levels."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..core.devices import placement
 from ..core.tree import Tree, align, join, leaves, tree_map
-from ..data.panel import read_panel
-from ..data.series import Series, fit_panel, frame_for
+from ..data.panel import Panel
+from ..data.series import Series, fit_panel
 from ..data.tables import spread
-from ..engines.compiling import Compiler
-from ..filters.recording import Wanted
 from ..filters.results import FilterResult
-from ..filters.state import FilterState
+from ..laws.drawing import Frame
 from ..laws.parts import WHOLE
 from ..laws.switches import unvalidated
-from .allocation import PILOT_PARTICLES, PILOT_RUNS, substeps
+from .allocation import substeps
 from .clock import Clock, as_times, intervals
 from .inspection import inspect
-from .level import LevelFilter, Settings
 from .model import DiffusionModel, Discretised
 from .results import MultilevelResult, MultilevelState, Telescope, differences, log_product
 from .solver import Solver
 
 
-class Job(NamedTuple):
-    """Checked data, ready for any level. ``end`` is the time of the last observation."""
-
-    settings: Settings
-    series: Series
-    clock: Clock
-    end: Tensor
-    coarsest: int
+def at_rest(model: DiffusionModel, milstein: bool) -> Discretised:
+    """``model`` over intervals of no length, which shows its shapes and gives its observation."""
+    origin = as_times(
+        torch.full((2,), model.initial_time, dtype=torch.float64, device="cpu"), placement(model)[0]
+    )
+    return Discretised(model, 0, Clock(origin, torch.zeros_like(origin)), milstein)
 
 
-def bind(
-    model: DiffusionModel,
-    y: Any,
-    times: Any,
-    inputs: Any,
-    lengths: Any,
+def prepare_timed(
+    still: Discretised,
+    panel: Panel,
+    frame: Frame,
     state: MultilevelState,
-    *,
-    milstein: bool,
     validate: bool,
     timed: bool,
-) -> tuple[Discretised, Solver, Series, Clock, Tensor]:
-    """Check the data and the times against the model.
-
-    Returns:
-        The model over intervals of no length, which shows its shapes; its solver; the data; their
-        intervals; and the time of the last observation.
-    """
-    panel, frame = read_panel(y, inputs, lengths, times, timed), frame_for(model, y)
+) -> Series:
+    """The data, checked against the model. Their features are each interval's clock and end."""
     if panel.times is None:
         raise TypeError("times is None. Give the time of each observation.")
-    origin = as_times(panel.times, frame.device).new_full((2,), model.initial_time)
-    still = Discretised(model, 0, Clock(origin, torch.zeros_like(origin)), milstein)
-    layout = state._levels[0]._layout if state._levels else None
+    layout = state.levels[0].layout if state.levels else None
     if layout is not None:
         alone = layout.frame._replace(shape=(1, *layout.batch[1:]))  # Without the members.
-        layout = layout._replace(frame=alone)
+        layout = layout._replace(frame=alone, copied_dims=0)
     with unvalidated():
         series, panel = fit_panel(
             still, panel, frame, layout, validate=validate, start=state.t, timed=timed
         )
-    frame, active, before = series.layout.frame, series.rows["active"], state.time
+    frame, before = series.layout.frame, state.time
     assert panel.times is not None
-    times = _time_first(as_times(panel.times, frame.device), series, timed)
+    times = time_first(
+        as_times(panel.times, frame.device), series.steps, series.layout.batch, timed
+    )
     if isinstance(before, Tensor) and before.dim() and before.shape != frame.shape[1:]:
         raise ValueError(
             f"y has batch shape {frame.shape[1:]}, but the state was started with "
             f"{tuple(before.shape)}. Pass the same series again."
         )
-    clock, end = intervals(times, model.initial_time, before, active, validate)
-    event = event_of(series)
+    clock, ends = intervals(times, still.model.initial_time, before, series.rows.active, validate)
+    return series.with_features({"clock": clock, "end": ends})
+
+
+def solver_for(model: DiffusionModel, series: Series, milstein: bool) -> Solver:
+    """The scheme for ``model``, if its coefficients keep the state's shape."""
+    frame, event = series.layout.frame.resized(2), event_of(series)
     x = frame.zeros().new_ones((*frame.shape, *event))
     with torch.no_grad():
-        solver, shape = inspect(model, x, clock.start[0], len(event), milstein)
+        start = series.rows.features["clock"].start[0]
+        solver, shape = inspect(model, x, start, len(event), milstein)
     if shape != x.shape:
         raise ValueError(
             f"With a time for each series, model.drift and model.diffusion turn x of shape "
             f"{tuple(x.shape)} into {tuple(shape)}. time already broadcasts with x."
         )
-    return still, solver, series, clock, end
+    return solver
 
 
-def run_level(
-    job: Job, index: int, num_particles: int, state: FilterState, progress: bool = False
-) -> FilterResult:
-    """Term ``index`` of the sum, on its own. Its first batch dimension is (fine, coarse)."""
-    layout, rows = job.series.repeated(2 if index else 1)
-    layout = layout._replace(frame=layout.frame.resized(num_particles))
-    if state.t and state.log_weights.shape != layout.frame.shape:
-        size, _, *batch = state.log_weights.shape
-        raise ValueError(
-            f"The state has (N, *batch) = {(size, *batch)} at index {index}, but this filter and y "
-            f"give {(num_particles, *layout.batch[1:])}. Continue with the same filter and series."
-        )
-    rows = {**rows, "features": {**job.clock._asdict(), "active": rows["active"]}}
-    level = LevelFilter(job.settings, job.coarsest + index, num_particles)
-    wanted = Wanted(expectations=job.settings.expectations)
-    with unvalidated():
-        return level._run(Series(layout, rows), state, wanted, progress)
-
-
-@torch.no_grad()
-def run_pilot(job: Job, index: int) -> Tensor:
-    """A level's K estimates in small runs, ``(members, runs, T, K)``, with NaN on padding."""
-    settings = job.settings._replace(compiler=Compiler(False))
-    job = job._replace(settings=settings, series=job.series.repeated(PILOT_RUNS))
-    run = run_level(job, index, PILOT_PARTICLES, FilterState())
-    active, columns = job.series.rows["active"], []
+def pilot_estimates(run: FilterResult, series: Series) -> Tensor:
+    """A level's K estimates on repeated data, ``(members, runs, T, K)``, with NaN on padding."""
+    active, columns = series.rows.active, []
     for members in leaves(run.expectations or run.mean):
-        values = members.movedim(1 + len(job.series.layout.batch), 1)
+        values = members.movedim(1 + len(series.layout.batch), 1)
         if active is not None:
             values = values.masked_fill(~align(active.unsqueeze(0), values), math.nan)
         columns.append(values.reshape(*values.shape[:3], -1))
     return torch.cat(columns, -1).transpose(1, 2)
 
 
-def combine(job: Job, levels: Sequence[FilterResult]) -> MultilevelResult:
-    """The telescoping sums of what :func:`run_level` gave for each index, in order."""
-    state = MultilevelState(job.end, tuple(level.state for level in levels))
-    noise = join([level.diagnostics for level in levels])
-    mean = Telescope(differences([level.mean for level in levels]), noise["mean"])
-    telescopes: Tree = None
-    if job.settings.expectations:
-        telescopes = tree_map(
-            lambda variances, *parts: Telescope(differences(parts), variances),
-            noise["expectations"],
-            *(level.expectations for level in levels),
-        )
+def combine(series: Series, levels: Sequence[FilterResult], coarsest: int) -> MultilevelResult:
+    """The telescoping sums of each level's run on ``series``, in order."""
+    state = MultilevelState(series.rows.features["end"][-1], tuple(run.state for run in levels))
+
+    def increments(name: str) -> Tree:
+        return tree_map(lambda *each: differences(each), *(getattr(run, name) for run in levels))
+
+    def total(name: str) -> Tree:
+        return tree_map(lambda terms: terms.sum(0), increments(name))
+
+    noise, terms = join([run.diagnostics for run in levels]), increments("expectations")
     return MultilevelResult(
         log_evidence=state.log_evidence,
-        log_factors=log_product([level.log_factors for level in levels]),
+        log_factors=log_product([run.log_factors for run in levels]),
         unbiased_evidence=state.unbiased_evidence,
-        mean=mean.value,
-        variance=differences([level.variance for level in levels]).sum(0).clamp(min=0),
-        standard_error=mean.standard_error,
-        increments=mean.increments,
-        increment_variances=mean.variances,
+        mean=total("mean"),
+        variance=tree_map(Tensor.relu, total("variance")),
+        standard_error=noise["mean"].sum(0).sqrt(),
+        increments=increments("mean"),
+        increment_variances=noise["mean"],
         costs=tuple(
-            len(level.log_weights) * substeps(job.coarsest + index, index > 0)
-            for index, level in enumerate(levels)
+            len(run.log_weights) * substeps(coarsest + index, index > 0)
+            for index, run in enumerate(levels)
         ),
         ess=levels[0].ess[0],
-        expectations=telescopes
-        and tree_map(
-            lambda *parts: differences(parts).sum(0), *(level.expectations for level in levels)
-        ),
-        telescopes=telescopes,
+        expectations=total("expectations"),
+        telescopes=tree_map(Telescope, terms, noise["expectations"]),
         state=state,
     )
 
@@ -162,9 +126,8 @@ def event_of(series: Series) -> torch.Size:
     return series.layout.initial[WHOLE].event_shape
 
 
-def _time_first(times: Tensor, series: Series, timed: bool) -> Tensor:
+def time_first(times: Tensor, steps: int, batch: tuple[int, ...], timed: bool) -> Tensor:
     """``(T,)`` if all series share their times, or else ``(T, *batch)``."""
-    steps, batch = len(series.rows["t"]), series.layout.batch
     given = tuple(times.shape)
     times = times if timed else times.unsqueeze(-1)
     own = tuple(times.shape[:-1])

@@ -1,6 +1,7 @@
 """What both samplers work on: a prior, and a batch of filters that estimate the likelihood."""
 
 import copy
+import dataclasses
 import itertools
 import math
 import warnings
@@ -17,11 +18,12 @@ from ..core.population import own_indices
 from ..core.tree import Tree, align, gather, leaves, select, tree_map
 from ..data.series import Series
 from ..filters.base import Filter
-from ..filters.recording import Wanted
+from ..filters.recording import Outputs
 from ..filters.state import FilterState
 from ..laws.parts import whole_of
 from ..laws.placement import tensors_of
 from ..laws.typical import centre
+from ..multilevel import MultilevelFilter
 from .prior import Prior, require_prior
 
 REFUSALS = (ValueError, RuntimeError, ArithmeticError, AssertionError)
@@ -70,7 +72,8 @@ class Ensemble(NamedTuple):
     @property
     def log_likelihood(self) -> Tensor:
         """The estimate of log p(y so far | θ), ``(M,)``. Series multiply."""
-        return self.state._carry["log_evidence"].reshape(len(self.points), -1).sum(-1)
+        assert self.state.total is not None
+        return self.state.total.reshape(len(self.points), -1).sum(-1)
 
     @property
     def broken(self) -> Tensor:
@@ -83,10 +86,10 @@ class Ensemble(NamedTuple):
 
     def without_likelihood(self, condition: Tensor) -> "Ensemble":
         """These members, with zero likelihood from now on where ``condition`` ``(M,)``."""
-        total = self.state._carry["log_evidence"]
+        total = self.state.total
+        assert total is not None
         total = total.masked_fill(align(condition, total), -math.inf)
-        carry = {**self.state._carry, "log_evidence": total}
-        return self._replace(state=FilterState(self.state.t, carry))
+        return self._replace(state=dataclasses.replace(self.state, total=total))
 
     def take(self, indices: Tensor) -> "Ensemble":
         """Copies of the members at ``indices`` ``(M,)``."""
@@ -100,19 +103,20 @@ class Ensemble(NamedTuple):
 
     def _members(self) -> Tree:
         """All that depends on θ, with M first. The rest of a filter's state is data."""
-        carry = self.state._carry
-        cloud = {name: carry[name] for name in ("particles", "log_weights")}
+        cloud = self.state.population
         return {
             "points": self.points,
             "log_prior": self.log_prior,
-            "log_evidence": carry["log_evidence"],
+            "log_evidence": self.state.total,
             "cloud": tree_map(lambda leaf: leaf.transpose(0, 1), cloud),
         }
 
     def _with(self, members: Tree) -> "Ensemble":
         cloud = tree_map(lambda leaf: leaf.transpose(0, 1), members["cloud"])
-        carry = {**self.state._carry, **cloud, "log_evidence": members["log_evidence"]}
-        return Ensemble(members["points"], members["log_prior"], FilterState(self.state.t, carry))
+        state = dataclasses.replace(
+            self.state, population=cloud, total=members["log_evidence"], layout=None
+        )
+        return Ensemble(members["points"], members["log_prior"], state)
 
 
 class Posterior:
@@ -139,8 +143,8 @@ class Posterior:
         # One value of θ, with no batch of its own, shows which dimensions of y are its batch.
         self._sound, probe, series = self._probe(start)
         layout = series.layout
-        self.batch, self.steps = layout.batch, len(series.rows["t"])
-        self.validate, self._compiler = probe.validate, probe._compiler
+        self.batch, self.steps = layout.batch, len(series.rows.t)
+        self.validate, self.compiler = probe.validate, probe.compiler
         require_memory(
             f"Running {len(start)} filters with num_particles={probe.num_particles}",
             len(start) * math.prod(layout.frame.shape) * (layout.state_size + 1),
@@ -256,7 +260,7 @@ class Posterior:
         pf, series = self._prepare(self.prior.values(points.reshape(*lead, -1)))
         pf = copy.copy(pf)
         # Shared, so that a model which fails to compile is tried once, not once a move.
-        pf._compiler, pf.validate = self._compiler, False
+        pf.compiler, pf.validate = self.compiler, False
         if count == 1 and series.layout.batch == self.batch:
             # A batch of one looks like none to the model.
             series = series.repeated(1)
@@ -271,12 +275,13 @@ class Posterior:
         return pf, series
 
     def _run(self, members: Ensemble, stop: int, *, validate: bool = False) -> Ensemble:
-        pf, (layout, rows) = self._filter(members.points)
+        pf, series = self._filter(members.points)
         if validate:
             pf = copy.copy(pf)
             pf.validate = True
-        part = Series(layout, tree_map(lambda leaf: leaf[members.state.t : stop], rows))
-        state = pf._run(part, members.state, Wanted(moments=False), False).state
+        state = pf.run(
+            series.window(members.state.t, stop), members.state, Outputs(moments=False)
+        ).state
         return members._replace(state=state)
 
     def _sift(
@@ -347,13 +352,13 @@ class Posterior:
 
     def _prepare(self, theta: Tree) -> tuple[Filter, Series]:
         pf = self.build(theta)
-        if not isinstance(pf, Filter):
+        if not isinstance(pf, Filter) or isinstance(pf, MultilevelFilter):
             raise TypeError(
                 f"build must return a filter whose evidence is unbiased, such as "
                 f"ParticleFilter(model, 100), not a {type(pf).__name__}."
             )
         y, inputs, lengths = self.data
-        return pf, pf._prepare(y, inputs, lengths, pf.start(), timed=True)
+        return pf, pf.prepare(y, inputs, lengths)
 
 
 def _stand_ins(unsound: Tensor) -> Tensor:

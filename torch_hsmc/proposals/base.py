@@ -54,7 +54,7 @@ class Proposal(Anchored):
         """
         return None
 
-    def _prepare(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
+    def set_up(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
         """Called before each run, outside any compiled code. ``inputs`` has time first."""
 
 

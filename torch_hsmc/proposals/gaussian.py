@@ -35,7 +35,7 @@ class Automatic(ModelProposal):
     def transition(self, x: Tree, y: Tensor, ctx: Context) -> Law:
         return self.initial(y, ctx)
 
-    def _prepare(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
+    def set_up(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
         if layout.is_complete and not any(map(is_continuous, layout.transition.values())):
             raise ValueError("This proposal needs a continuous state. Use the bootstrap filter.")
 
@@ -99,8 +99,8 @@ class Optimal(Linearised):
 
     _checked = False
 
-    def _prepare(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
-        super()._prepare(model, layout, inputs)
+    def set_up(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
+        super().set_up(model, layout, inputs)
         frame = layout.frame.resized(2)
         if self._checked or not layout.is_complete or frame.device.type == "meta":
             return

@@ -80,7 +80,7 @@ class Neural(ModelProposal):
             layout = discover(model, Frame((1,), device, dtype), None, 1)
         if layout is not None:
             with unvalidated():
-                self._prepare(self.model, layout, None)
+                self.set_up(self.model, layout, None)
 
     def initial(self, y: Tensor, ctx: Context) -> Law:
         return self._propose(y, ctx, later=False)
@@ -155,7 +155,7 @@ class Neural(ModelProposal):
                 law[name] = functools.partial(_warp_given, part, warp, frame)
         return whole_of(law) if law else ctx.prior
 
-    def _prepare(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
+    def set_up(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
         if self.sizes:
             return
         parts = {

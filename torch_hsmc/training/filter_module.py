@@ -1,6 +1,7 @@
 """Training models and proposals through a filter."""
 
 import functools
+import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,10 +13,8 @@ from torch.nn.utils.rnn import PackedSequence
 from ..core import arguments
 from ..core.tree import tree_map
 from ..data.panel import read_panel
-from ..data.series import Series
 from ..filters.base import Filter
-from ..filters.state import FilterState
-from ..gradients import ESTIMATORS, Marginal
+from ..filters.recording import Outputs
 from ..laws.parts import plus
 from . import objectives
 from .base import OptimizerFactory, SchedulerFactory, Trainable, with_gradient
@@ -51,7 +50,7 @@ class FilterModule(Trainable):
 
     def __init__(
         self,
-        filter: nn.Module,
+        filter: Filter,
         lr: float = 3e-3,
         *,
         learn: str = "all",
@@ -70,15 +69,19 @@ class FilterModule(Trainable):
         objectives.check(objective, filter)
         if truncate is not None and not isinstance(filter, Filter):
             raise ValueError(f"A {type(filter).__name__} cannot be truncated. Use checkpoint=.")
-        self.filter: Any = filter
+        self.filter = filter
         self.learn, self.objective = learn, objective
         self.truncate = None if truncate is None else arguments.count("truncate", truncate)
         estimator = getattr(getattr(filter, "selection", None), "estimator", None)
         trains_proposal = learn != "model" and self._parameters_of("proposal")
-        if isinstance(estimator, Marginal) and trains_proposal and objective != "inclusive-kl":
+        if (
+            getattr(estimator, "scores_transition", False)
+            and trains_proposal
+            and objective != "inclusive-kl"
+        ):
             raise ValueError(
-                'gradient="marginal" gives a proposal no gradient. Pass objective="inclusive-kl" '
-                'or learn="model".'
+                f"gradient={estimator} gives a proposal no gradient. Pass "
+                'objective="inclusive-kl" or learn="model".'
             )
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -129,12 +132,7 @@ class FilterModule(Trainable):
         given, states = _unpack(batch)
         if self.objective == "supervised" and states is None and stage == "train":
             raise ValueError('objective="supervised" needs the true "states" in a dict batch.')
-        runner = objectives.filter_for(self.objective, self.filter)
-        if part == "proposal":
-            runner = objectives.variant(runner, _inclusive=True)
-            runner.selection = objectives.variant(
-                runner.selection, estimator=ESTIMATORS["pathwise"]
-            )
+        runner = objectives.filter_for(self.objective, self.filter, part == "proposal")
         eager_gradient = stage == "train" and (part is not None or self.truncate is not None)
         gradients: Any = None
         found: Any
@@ -168,14 +166,14 @@ class FilterModule(Trainable):
         return with_gradient(objective, learned, unscaled)
 
     def _windows(
-        self, runner: Any, given: dict[str, Any]
+        self, runner: Filter, given: dict[str, Any]
     ) -> Iterator[tuple[Any, Tensor, tuple[int, int], Tensor]]:
         """Each window's result, its real steps ``(*batch, T)``, its span, and the batch's steps."""
         moments = self.objective == "supervised"
         if self.truncate is None and self.objective != "elbo":
-            # The multilevel filter, or a subclass with its own forward, has other arguments.
-            options = {"moments": moments} if type(runner).forward is Filter.forward else {}
-            result = runner(**{**given, **options})
+            # A user's own forward may not know this option.
+            known = "moments" in inspect.signature(runner.forward).parameters
+            result = runner(**{**given, **({"moments": moments} if known else {})})
             steps = result.ess.shape[-1]
             active = torch.ones_like(result.ess, dtype=torch.bool)
             lengths = given.get("lengths")
@@ -186,17 +184,16 @@ class FilterModule(Trainable):
                 active = active & (torch.arange(steps, device=active.device) < lengths[..., None])
             yield result, active, (0, steps), active.sum()
             return
-        series, state = objectives.prepared(runner, given), FilterState()
+        series, state = runner.prepare(**given), runner.start()
         if self.objective == "elbo":
             series = objectives.for_elbo(series, self.filter.num_particles)
-        steps, frame = len(series.rows["t"]), series.layout.frame
+        steps, frame = series.steps, series.layout.frame
         active = torch.ones((*frame.shape[1:], steps), dtype=torch.bool, device=frame.device)
-        if series.rows["active"] is not None:
-            active = active & series.rows["active"].movedim(0, -1)
+        if series.rows.active is not None:
+            active = active & series.rows.active.movedim(0, -1)
         for start in range(0, steps, self.truncate or steps):
             span = (start, min(self.truncate or steps, steps - start))
-            rows = tree_map(lambda leaf, span=span: leaf.narrow(0, *span), series.rows)
-            result = objectives.run_window(runner, Series(series.layout, rows), state, moments)
+            result = runner.run(series.window(start, sum(span)), state, Outputs(moments))
             yield result, active.narrow(-1, *span), span, active.sum()
             state = result.state.detach()
 

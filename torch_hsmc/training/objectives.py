@@ -1,42 +1,35 @@
 """The runs of a filter on which the training objectives rest."""
 
-import copy
-from typing import Any, TypeVar
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..core.tree import Tree, align
 from ..data.series import Series
+from ..filters.base import Filter
 from ..filters.particle import ParticleFilter
-from ..filters.recording import Wanted
-from ..filters.state import FilterState
+from ..filters.selection import Selection
+from ..gradients.copying import Inclusive
 from ..laws.parts import is_deterministic, parts_of
-from ..laws.switches import unvalidated
 
 OBJECTIVES = ("filtering", "iwae", "elbo", "inclusive-kl", "supervised")
 
-AnyModule = TypeVar("AnyModule", bound=nn.Module)
+
+def filter_for(objective: str, base: Filter, inclusive: bool) -> Filter:
+    """The form of the filter ``base`` whose log-evidence is the objective's bound.
+
+    With ``inclusive``, its proposal gets the gradient of the inclusive KL divergence.
+    """
+    if not isinstance(base, ParticleFilter) or not (inclusive or objective in ("iwae", "elbo")):
+        return base
+    own = base.selection
+    threshold, estimator = (own.threshold, Inclusive()) if inclusive else (0.0, own.estimator)
+    return base.variant(
+        selection=Selection(own.resampler, threshold, own.criterion, estimator),
+        num_particles=1 if objective == "elbo" else base.num_particles,
+    )
 
 
-def variant(module: AnyModule, **changes: Any) -> AnyModule:
-    """A module that shares the parameters of ``module``, and differs in some settings."""
-    twin = copy.copy(module)
-    twin._modules = dict(module._modules)
-    for name, value in changes.items():
-        setattr(twin, name, value)
-    return twin
-
-
-def filter_for(objective: str, base: Any) -> Any:
-    """The form of the filter ``base`` whose log-evidence is the objective's bound."""
-    if objective in ("iwae", "elbo"):
-        plain = variant(base, selection=variant(base.selection, threshold=0.0))
-        return plain if objective == "iwae" else variant(plain, num_particles=1)
-    return base
-
-
-def check(objective: str, base: Any) -> None:
+def check(objective: str, base: Filter) -> None:
     """Refuse an objective that the filter cannot give."""
     if objective not in OBJECTIVES:
         raise ValueError(f"objective={objective!r} is not known. Use one of {OBJECTIVES}.")
@@ -59,20 +52,6 @@ def for_elbo(series: Series, num_particles: int) -> Series:
                 '"filtering" or "inclusive-kl".'
             )
     return series.repeated(num_particles)
-
-
-def prepared(base: Any, batch: dict[str, Any]) -> Series:
-    """The batch as the filter's loop reads it."""
-    with unvalidated():
-        return base._prepare(
-            batch["y"], batch.get("inputs"), batch.get("lengths"), FilterState(), timed=True
-        )
-
-
-def run_window(base: Any, series: Series, state: FilterState, moments: bool) -> Any:
-    """Filter the rows of ``series``, from ``state``."""
-    with unvalidated():
-        return base._run(series, state, Wanted(moments=moments), False)
 
 
 def squared_error(mean: Tree, states: Tree, active: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Training a sampler's schedule, and its step sizes and base."""
 
+import copy
 import math
 from typing import Any
 
@@ -15,7 +16,6 @@ from ..moves import Unadjusted
 from ..moves.walk import Walk, fresh_tuning
 from ..schedules import values_of
 from .base import OptimizerFactory, SchedulerFactory, Trainable
-from .objectives import variant
 
 _STEPS_AN_EPOCH = 100
 
@@ -100,7 +100,9 @@ class ScheduleModule(Trainable):
         self.sampler()
 
     def _run(self, stage: str) -> Any:
-        result = variant(self.sampler, _tunes_base=self.learn_base)()
+        twin = copy.copy(self.sampler)
+        twin._tunes_base = self.learn_base
+        result = twin()
         shown = {
             "bound": result.bound,
             "log_evidence": result.log_evidence,
