@@ -139,3 +139,27 @@ def test_a_copy_repeats_a_seeded_run_and_every_option_changes_it():
         changed = hsmc.MultilevelFilter(model, [50, 50], **{name: value})
         assert not torch.allclose(run(plain), run(changed)), name
     assert run(plain.double()).dtype == torch.float64
+
+
+def test_a_forecast_has_the_moments_of_the_finest_level():
+    model, later = ou(), [UNEVEN[-1].item() + 0.4, UNEVEN[-1].item() + 1.5]
+    mlpf = hsmc.MultilevelFilter(model, [400, 200, 200], resampler="stratified")
+    with torch.no_grad():
+        found = mlpf.forecast(mlpf(copies(Y, 100), UNEVEN).state, later)
+        y, times = torch.cat([Y, torch.full((2,), torch.nan)]), [*UNEVEN.tolist(), *later]
+        truth = exact.ou(model, y, torch.tensor(times), 2)
+    paths = (found.log_weights.exp().unsqueeze(-1) * found.observations).sum(0)
+    for mean in (found.mean, paths):
+        assert_mean(mean, truth.mean[-2:], within=0.03)
+    assert_mean(found.variance, truth.variance[-2:], within=0.02)
+
+
+def test_windows_of_a_multilevel_filter_cover_the_series():
+    model, found = ou(), []
+    for truncate in (None, 2):
+        module = hsmc.training.FilterModule(
+            hsmc.MultilevelFilter(model, [300, 50]), truncate=truncate
+        )
+        batch = {"y": copies(Y, 20), "times": UNEVEN, "lengths": torch.tensor([4, 3] * 10)}
+        found.append(torch.stack([module.training_step(batch).detach() for _ in range(10)]))
+    assert_mean(found[0] - found[1], 0.0, within=0.03)

@@ -1,0 +1,104 @@
+"""The public extension points, each against an exact answer, and what runs leave behind them."""
+
+import math
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pyro
+import pyro.distributions as dist
+import torch
+from checks import assert_mean, assert_unbiased
+from torch.testing import assert_close
+from zoo import SERIES, Chain, Scalar, Y, persistent
+
+import torch_hsmc as hsmc
+
+
+class TwoDraws(hsmc.Filter):
+    """Draws twice, keeps one in proportion to its likelihood, and weighs by their mean."""
+
+    def mutate(self, parents, step):
+        first, second = (step.draw(parents["state"])[0] for _ in range(2))
+        logs = torch.stack([step.log_likelihood(first), step.log_likelihood(second)])
+        state = torch.where(torch.rand_like(logs[0]) < logs.softmax(0)[0], first, second)
+        return hsmc.Mutation({"state": state}, logs.logsumexp(0) - math.log(2))
+
+
+class Always(hsmc.Filter):
+    def select(self, population, step):
+        ancestors = hsmc.resampling.residual(population.log_weights)
+        return population.resample(ancestors), ancestors
+
+
+def test_either_half_of_a_step_can_be_replaced(no_grad):
+    model, y = Chain(), torch.tensor([0.0, 4, 6, 1])
+    exact = model.enumerate(y)[1].logsumexp(0)
+    for kind in (hsmc.Filter, TwoDraws, Always):
+        assert_unbiased(kind(model, 30)(y.expand(1000, -1)).log_evidence, exact, within=0.06)
+
+
+def test_an_estimator_of_ones_own():
+    class Inherited(hsmc.gradients.Estimator):
+        def resample(self, population, resampler, step):
+            copies, ancestors = super().resample(population, resampler, step)
+            chosen = population.log_weights.gather(0, ancestors)
+            return copies._replace(
+                log_weights=copies.log_weights + chosen - chosen.detach()
+            ), ancestors
+
+    model, twin = persistent(100), persistent()
+    total = hsmc.ParticleFilter(model, 1000, gradient=Inherited())(SERIES).log_evidence.sum()
+    (exact,) = torch.autograd.grad(twin.exact().kalman(SERIES).log_evidence, twin.a)
+    assert_mean(torch.autograd.grad(total, model.a)[0], exact, within=0.4)
+
+
+def test_a_pickled_state_continues():
+    pf = hsmc.ParticleFilter(Scalar(), 8, move="auto")
+    state, found = pf(Y).state.detach(), []
+    for each in (state, pickle.loads(pickle.dumps(state))):
+        torch.manual_seed(1)
+        found.append(pf.step(each, 0.5).log_evidence)
+    assert_close(*found)
+
+
+def test_overlapping_runs_leave_the_switches_as_they_were():
+    """The first run to begin is the first to end, which defeats saving and restoring."""
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def run(arrived, awaited):
+        class Waiting(Scalar):
+            def transition(self, x, ctx):
+                if ctx.t == 3:
+                    arrived.set()
+                    assert awaited.wait(60)
+                    dist.Normal(0.0, -1.0)  # Validation must still be off for this run.
+                return super().transition(x, ctx)
+
+        return hsmc.ParticleFilter(Waiting(), 8)(Y)
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(run, first_in, second_in)
+        assert first_in.wait(60)
+        second = pool.submit(run, second_in, first_out)
+        first.result()
+        first_out.set()
+        second.result()
+    assert torch.distributions.Distribution._validate_args
+    assert not pyro.settings.get("module_local_params")
+
+
+def test_a_run_never_rewinds_the_generator():
+    """The draws of another thread are stood in for by draws between the model's calls."""
+    drawn = []
+
+    class Interrupted(Scalar):
+        def observation(self, x, ctx):
+            thread = threading.Thread(target=lambda: drawn.append(int(torch.randint(2**62, ()))))
+            thread.start()
+            thread.join()
+            return super().observation(x, ctx)
+
+    hsmc.ParticleFilter(Interrupted(), 8, move="auto")(Y)
+    hsmc.HomotopyFilter(Interrupted(), 8)(Y[:2])
+    assert len(set(drawn)) == len(drawn) > 10
