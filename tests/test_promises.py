@@ -98,10 +98,12 @@ def test_stored_states_open_and_continue():
 
 
 LAYERS = [
-    ["core", "resampling", "laws", "engines", "data"],
+    ["core", "resampling"],
+    ["laws"],
+    ["engines", "data"],
     ["importance", "models", "schedules", "gradients", "proposals", "moves"],
     ["filters"],
-    ["homotopy", "multilevel", "conditional", "smoothing"],
+    ["homotopy", "multilevel", "conditional", "smoothing", "ensemble"],
     ["parameters", "distributed", "export", "training", "plot"],
 ]
 

@@ -4,14 +4,15 @@
 component of a vector. Needs the ``plot`` extra.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .data.tables import as_tensor
+from .core.tree import Tree
+from .data.tables import Data, as_tensor
 from .filters.results import FilterResult, require_history
 from .homotopy.filter import HomotopyFilter
 from .homotopy.results import HomotopyResult
@@ -32,7 +33,7 @@ Index = int | tuple[int, ...]
 
 def bands(
     result: FilterResult | MultilevelResult,
-    y: Any = None,
+    y: Data = None,
     ax: Axes | None = None,
     *,
     series: Index = (),
@@ -189,17 +190,17 @@ def _series(result: Any, series: Index) -> tuple[int, ...]:
     return _tuple(series)
 
 
-def _part(tree: Any, part: str | None) -> Tensor:
+def _part(tree: Tree, part: str | None) -> Tensor:
     if isinstance(tree, dict) and part not in tree:
         raise ValueError(f"The state has the parts {list(tree)}. Pick one with part=.")
     return tree[part] if isinstance(tree, dict) else tree
 
 
-def _numpy(values: Tensor) -> Any:
+def _numpy(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
-def _curve(values: Tensor, dims: int = 1) -> Any:
+def _curve(values: Tensor, dims: int = 1) -> np.ndarray:
     if values.dim() != dims:
         raise ValueError(
             f"One curve is drawn at a time, and this has shape {tuple(values.shape)}. Pick one "
@@ -208,7 +209,7 @@ def _curve(values: Tensor, dims: int = 1) -> Any:
     return _numpy(values)
 
 
-def _spread_small(h: Any, set_scale: Any) -> None:
+def _spread_small(h: np.ndarray, set_scale: Callable[..., object]) -> None:
     """Most stages of a hard problem lie near 0, where a linear axis would hide them."""
     first = h[h > 0].min()
     if first < 1e-2:

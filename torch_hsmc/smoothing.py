@@ -1,6 +1,7 @@
 """Drawing whole trajectories from p(x_0, …, x_{T−1} | y), after a filter has run."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,18 +9,36 @@ from torch import Tensor
 from .core import arguments, faults
 from .core.memory import require_memory
 from .core.population import Population
-from .core.tree import Tree, gather, select, stack, tree_map, unbind
+from .core.tree import Tree, flip, gather, leaves, select, stack, tree_map, unbind
 from .core.weights import normalise
 from .data.layout import Layout
+from .data.series import Row
 from .engines.loop import collect
+from .filters.recording import History
 from .filters.results import FilterResult, require_history
-from .laws.parts import complete, log_density
+from .laws.parts import complete
 from .laws.switches import unvalidated
 from .models.base import StateSpaceModel, require_model
 from .models.step import Step
 from .resampling import multinomial
 
 _METHODS = ("mcmc", "exact", "ancestral")
+
+
+class _Time(NamedTuple):
+    cloud: History
+    row: Row
+
+
+class _Drawn(NamedTuple):
+    state: Tree
+    parents: Tensor
+    row: Row
+
+
+class _Found(NamedTuple):
+    state: Tree
+    worst: Tensor
 
 
 @torch.no_grad()
@@ -63,61 +82,45 @@ def smooth(
         arguments.limit_pairs(
             'method="exact"', layout.pairs // layout.frame.shape[0] * count, other
         )
-    clouds = tree_map(lambda leaf: leaf.movedim(axis, 0), history._asdict())
+    clouds = tree_map(lambda leaf: leaf.movedim(axis, 0), history)
 
-    def back(later: Tree, row: Tree) -> tuple[Tree, Tree]:
-        particles, log_weights = row["cloud"]["particles"], row["cloud"]["log_weights"]
-        worst = torch.zeros_like(log_weights[0])
+    def back(later: _Drawn | None, now: _Time) -> tuple[_Drawn, _Found]:
+        (cloud, row), what = now, "the log-density from model.transition"
+        population = Population({"state": cloud.particles}, cloud.log_weights)
+        worst = torch.zeros_like(cloud.log_weights[0])
         if later is None:
-            chosen = multinomial(log_weights, count)
+            chosen = multinomial(cloud.log_weights, count)
         else:
-            step, chosen = Step(model, layout, later["data"]), later["parents"]
+            step, chosen = Step(model, layout, later.row, validate=True), later.parents
             if method == "exact":
-                each = step.log_backward(
-                    Population({"state": particles}, log_weights), later["state"]
+                each = step.log_backward(population, later.state)
+                worst, chosen = (
+                    each.amax((0, 1)),
+                    multinomial(normalise(each.movedim(1, 0))[0], 1)[0],
                 )
-                worst = each.amax((0, 1))
-                chosen = multinomial(normalise(each.movedim(1, 0))[0], 1)[0]
             elif method == "mcmc":
-
-                def density(indices: Tensor) -> Tensor:
-                    return log_density(
-                        step.prior(gather(particles, indices)), later["state"], frame
-                    )
-
-                current = density(chosen)
-                worst = current.amax(0)
-                for other in multinomial(log_weights, steps * count).split(count):
-                    proposed = density(other)
-                    accepted = torch.rand_like(current).log() < proposed - current
-                    chosen, current = (
-                        other.where(accepted, chosen),
-                        proposed.where(accepted, current),
-                    )
-            if later["data"].active is not None:
-                chosen = torch.where(later["data"].active, chosen, later["parents"])
-                worst = torch.where(later["data"].active, worst, 0.0)
-        state, parents = gather(particles, chosen), row["cloud"]["ancestors"].gather(0, chosen)
-        return {"state": state, "parents": parents, "data": row["data"]}, {
-            "x": state,
-            "worst": worst,
-        }
+                chosen = step.sample_parents(population, later.state, chosen, steps)[-1]
+                worst = leaves(step.watched[what])[0][0]
+            if later.row.active is not None:
+                chosen = chosen.where(later.row.active, later.parents)
+                worst = worst.where(later.row.active, 0.0)
+        state = gather(cloud.particles, chosen)
+        return _Drawn(state, cloud.ancestors.gather(0, chosen), row), _Found(state, worst)
 
     with unvalidated():
         if method == "exact" and layout.memory:
             found = _with_memory(model, layout, clouds, rows, count)
         else:
-            backward = tree_map(lambda leaf: leaf.flip(0), {"cloud": clouds, "data": rows})
-            found = tree_map(lambda leaf: leaf.flip(0), collect(back, None, backward))
+            found = flip(collect(back, None, flip(_Time(clouds, rows))))
     if frame.device.type != "meta":
-        worst = {"the log-density from model.transition": found["worst"]}
-        faults.report(worst, torch.zeros_like(found["worst"]), first=1)
-    return tree_map(lambda leaf: leaf.movedim(0, axis), found["x"])
+        watched = {"the log-density from model.transition": found.worst}
+        faults.report(watched, torch.zeros_like(found.worst), first=1)
+    return tree_map(lambda leaf: leaf.movedim(0, axis), found.state)
 
 
 def _with_memory(
-    model: StateSpaceModel, layout: Layout, clouds: Tree, rows: Tree, count: int
-) -> Tree:
+    model: StateSpaceModel, layout: Layout, clouds: History, rows: Row, count: int
+) -> _Found:
     """Backward sampling where a particle's memory bears on every later step.
 
     Particle i has the probability W_t^i·Π_{s>t} f(x_s | ·)·g(y_s | ·), with the memory computed
@@ -126,7 +129,7 @@ def _with_memory(
     """
     size, data = layout.frame.shape[0], list(unbind(rows))
 
-    def follow(state: Tree, drawn: Tree, row: Tree, copies: int) -> tuple[Tree, Tensor]:
+    def follow(state: Tree, drawn: Tree, row: Row, copies: int) -> tuple[Tree, Tensor]:
         frame = layout.frame.resized(count * copies)
         step = Step(model, layout._replace(frame=frame), row)
         drawn = tree_map(lambda leaf: leaf.repeat_interleave(copies, 0), drawn)
@@ -141,8 +144,8 @@ def _with_memory(
     worst: list[Tensor] = []
     for t, cloud in reversed(list(enumerate(unbind(clouds)))):
         state, each = (
-            tree_map(lambda leaf: leaf.expand(count, *leaf.shape).flatten(0, 1), cloud[name])
-            for name in ("particles", "log_weights")
+            tree_map(lambda leaf: leaf.expand(count, *leaf.shape).flatten(0, 1), part)
+            for part in cloud[:2]
         )
         for drawn, row in zip(path, data[t + 1 :], strict=True):
             state, log_joint = follow(state, drawn, row, size)
@@ -150,10 +153,10 @@ def _with_memory(
         each = each.unflatten(0, (count, size)).transpose(0, 1)
         # A path that no particle can lead to is no draw at all.
         worst.insert(0, each.amax(0).abs().amax(0) if path else torch.zeros_like(each[0, 0]))
-        path.insert(0, gather(cloud["particles"], multinomial(normalise(each)[0], 1)[0]))
+        path.insert(0, gather(cloud.particles, multinomial(normalise(each)[0], 1)[0]))
     for t in range(1, len(path)):
         path[t] = follow(path[t - 1], path[t], data[t], 1)[0]
-    return {"x": stack(path), "worst": torch.stack(worst)}
+    return _Found(stack(path), torch.stack(worst))
 
 
 def _check(model: StateSpaceModel, result: FilterResult, method: str) -> None:

@@ -1,7 +1,6 @@
 """A conditionally linear Gaussian model with its linear part integrated out."""
 
 from collections.abc import Callable
-from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -17,7 +16,19 @@ from ..models import factored, kalman
 from ..models.base import StateSpaceModel
 from ..models.factored import Factored
 from ..models.step import Step
-from .model import COVARIANCE, FACTORS, MEAN, Affine, ConditionallyLinearGaussian, latent_of, named
+from .model import (
+    COVARIANCE,
+    FACTORS,
+    MEAN,
+    Affine,
+    ConditionallyLinearGaussian,
+    gaussian_of,
+    latent_of,
+    motion_of,
+    named,
+    sensor_of,
+    start_of,
+)
 
 _PREDICTIVE = (
     "the Kalman predictive log-density, for which no covariance from model.linear_* may have a "
@@ -33,7 +44,7 @@ class Marginalised(StateSpaceModel):
     Forecasts call these three, and the filters do the same work in a :class:`KalmanStep`.
     """
 
-    def __init__(self, joint: Any) -> None:
+    def __init__(self, joint: object) -> None:
         super().__init__()
         if not isinstance(joint, ConditionallyLinearGaussian):
             raise TypeError(
@@ -44,7 +55,7 @@ class Marginalised(StateSpaceModel):
 
     def initial(self, ctx: Context) -> Law:
         def start(new: Tree) -> Tree:
-            mean, covariance = self.joint._start(new, ctx)
+            mean, covariance = start_of(self.joint, new, ctx)
             return _parts(_plain(mean, _checked(covariance)), mean.dtype)
 
         return {**named(self.joint.latent_initial(ctx)), **self._memory(start)}
@@ -57,10 +68,10 @@ class Marginalised(StateSpaceModel):
         return {**named(self.joint.latent_transition(latent_of(x), ctx)), **self._memory(predict)}
 
     def observation(self, x: Tree, ctx: Context) -> Distribution:
-        sensor = self.joint._sensor(x, x[MEAN], ctx)
+        sensor = sensor_of(self.joint, x, x[MEAN], ctx)
         with full_precision(x[MEAN].device):
             covariance = factored.predict(_belief(x), *_widened(sensor)).covariance()
-        return self.joint._gaussian(sensor.mean(x[MEAN]), covariance)
+        return gaussian_of(self.joint, sensor.mean(x[MEAN]), covariance)
 
     def update(self, x: Tree, y: Tensor, ctx: Context) -> Tree:
         belief = _belief(x)
@@ -68,13 +79,13 @@ class Marginalised(StateSpaceModel):
 
     def predict(self, x: Tree, ctx: Context) -> Factored:
         """The Kalman prediction, where ``x`` has the new latent parts and the old Kalman ones."""
-        belief, motion = _belief(x), self.joint._motion(x, x[MEAN], ctx)
+        belief, motion = _belief(x), motion_of(self.joint, x, x[MEAN], ctx)
         with full_precision(x[MEAN].device):
             return belief if motion is None else factored.predict(belief, *_widened(motion))
 
     def innovate(self, x: Tree, belief: Factored, y: Tensor, ctx: Context) -> factored.Innovation:
         """What ``y`` tells each particle, whose linear part has the law ``belief``."""
-        sensor = self.joint._sensor(x, x[MEAN], ctx)
+        sensor = sensor_of(self.joint, x, x[MEAN], ctx)
         if ctx.observed is not None:
             sensor = sensor._replace(covariance=masked_covariance(sensor.covariance, ctx.observed))
         matrix, noise, offset = _widened(sensor)
@@ -89,7 +100,7 @@ class Marginalised(StateSpaceModel):
             **self._memory(lambda _: x),
         }
 
-    def _memory(self, compute: Callable[[Tree], Tree]) -> dict[str, Any]:
+    def _memory(self, compute: Callable[[Tree], Tree]) -> dict[str, Callable[[Tree], Distribution]]:
         """The Kalman filter's parts. They are resolved in order, and the first computes all."""
         found: dict[str, Tensor] = {}
 

@@ -1,13 +1,13 @@
 """State-space models that are linear and Gaussian once a latent process is known."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.devices import widest
+from ..core.devices import anchor_of, widest
 from ..core.tree import Tree
 from ..data.context import Context
 from ..laws.parts import Law
@@ -93,60 +93,72 @@ class ConditionallyLinearGaussian(StateSpaceModel):
 
     def initial(self, ctx: Context) -> Law:
         def linear(new: Tree) -> Distribution:
-            return self._gaussian(*self._start(new, ctx))
+            return gaussian_of(self, *start_of(self, new, ctx))
 
         return {**named(self.latent_initial(ctx)), LINEAR: linear}
 
     def transition(self, x: Tree, ctx: Context) -> Law:
         def linear(new: Tree) -> Distribution:
-            motion = self._motion(new, x[LINEAR], ctx)
+            motion = motion_of(self, new, x[LINEAR], ctx)
             if motion is None:
                 return dist.Delta(x[LINEAR], event_dim=self.block_dims + 1)
-            return self._gaussian(motion.mean(x[LINEAR]), motion.covariance)
+            return gaussian_of(self, motion.mean(x[LINEAR]), motion.covariance)
 
         return {**named(self.latent_transition(latent_of(x), ctx)), LINEAR: linear}
 
     def observation(self, x: Tree, ctx: Context) -> Distribution:
-        sensor = self._sensor(x, x[LINEAR], ctx)
-        return self._gaussian(sensor.mean(x[LINEAR]), sensor.covariance)
-
-    def _start(self, state: Tree, ctx: Context) -> kalman.Gaussian:
-        given: Any = self.linear_initial(latent_of(state), ctx)
-        if not (isinstance(given, tuple) and [isinstance(g, Tensor) for g in given] == [True] * 2):
-            raise TypeError(
-                "model.linear_initial must return two tensors, the mean and the covariance, not "
-                f"{given!r}."
-            )
-        mean, covariance = given
-        if mean.dim() <= self.block_dims or covariance.shape[-2:] != (mean.shape[-1],) * 2:
-            raise ValueError(
-                f"model.linear_initial gave shapes {tuple(mean.shape)} and "
-                f"{tuple(covariance.shape)}. With block_dims = {self.block_dims} they must be "
-                "(..., *blocks, D) and (..., D, D); a scalar has D = 1."
-            )
-        lead = torch.broadcast_shapes(mean.shape[:-1], covariance.shape[:-2])
-        # Constants that were built inside the method are on the CPU, in the default dtype.
-        where = widest([self._anchor, mean, covariance])
-        return kalman.Gaussian(
-            mean.to(*where).expand(*lead, -1), covariance.to(*where).expand(*lead, -1, -1)
-        )
-
-    def _motion(self, state: Tree, z: Tensor, ctx: Context) -> Affine | None:
-        given = self.linear_transition(latent_of(state), ctx)
-        return None if given is None else _checked("linear_transition", given, z, z.shape[-1])
-
-    def _sensor(self, state: Tree, z: Tensor, ctx: Context) -> Affine:
-        return _checked("linear_observation", self.linear_observation(latent_of(state), ctx), z)
-
-    def _gaussian(self, mean: Tensor, covariance: Tensor) -> Distribution:
-        normal = kalman.as_distribution(kalman.Gaussian(mean, covariance))
-        return dist.Independent(normal, self.block_dims) if self.block_dims else normal
+        sensor = sensor_of(self, x, x[LINEAR], ctx)
+        return gaussian_of(self, sensor.mean(x[LINEAR]), sensor.covariance)
 
     def _undefined(self, signature: str) -> NotImplementedError:
         return NotImplementedError(f"{type(self).__name__} must define {signature}.")
 
 
-def named(law: Law) -> dict[str, Any]:
+def start_of(model: ConditionallyLinearGaussian, state: Tree, ctx: Context) -> kalman.Gaussian:
+    """The law of z₀, with its shapes checked."""
+    given = model.linear_initial(latent_of(state), ctx)
+    if not (isinstance(given, tuple) and [isinstance(g, Tensor) for g in given] == [True] * 2):
+        raise TypeError(
+            "model.linear_initial must return two tensors, the mean and the covariance, not "
+            f"{given!r}."
+        )
+    mean, covariance = given
+    if mean.dim() <= model.block_dims or covariance.shape[-2:] != (mean.shape[-1],) * 2:
+        raise ValueError(
+            f"model.linear_initial gave shapes {tuple(mean.shape)} and "
+            f"{tuple(covariance.shape)}. With block_dims = {model.block_dims} they must be "
+            "(..., *blocks, D) and (..., D, D); a scalar has D = 1."
+        )
+    lead = torch.broadcast_shapes(mean.shape[:-1], covariance.shape[:-2])
+    # Constants that were built inside the method are on the CPU, in the default dtype.
+    where = widest([anchor_of(model), mean, covariance])
+    return kalman.Gaussian(
+        mean.to(*where).expand(*lead, -1), covariance.to(*where).expand(*lead, -1, -1)
+    )
+
+
+def motion_of(
+    model: ConditionallyLinearGaussian, state: Tree, z: Tensor, ctx: Context
+) -> Affine | None:
+    """``model.linear_transition``, checked against ``z``."""
+    given = model.linear_transition(latent_of(state), ctx)
+    return None if given is None else _checked("linear_transition", given, z, z.shape[-1])
+
+
+def sensor_of(model: ConditionallyLinearGaussian, state: Tree, z: Tensor, ctx: Context) -> Affine:
+    """``model.linear_observation``, checked against ``z``."""
+    return _checked("linear_observation", model.linear_observation(latent_of(state), ctx), z)
+
+
+def gaussian_of(
+    model: ConditionallyLinearGaussian, mean: Tensor, covariance: Tensor
+) -> Distribution:
+    """A normal law whose event includes the model's blocks."""
+    normal = kalman.as_distribution(kalman.Gaussian(mean, covariance))
+    return dist.Independent(normal, model.block_dims) if model.block_dims else normal
+
+
+def named(law: Law) -> dict[str, Tree]:
     """The latent process's law as parts of the whole state's."""
     if not isinstance(law, dict):
         return {LATENT: law}
@@ -166,7 +178,7 @@ def latent_of(state: Tree) -> Tree:
     return state[LATENT] if LATENT in state else latent_parts(state)
 
 
-def _checked(method: str, given: Any, z: Tensor, rows: int | None = None) -> Affine:
+def _checked(method: str, given: object, z: Tensor, rows: int | None = None) -> Affine:
     """``given`` on the device and in the dtype of ``z``, if its shapes agree."""
     if not isinstance(given, Affine) or not all(
         isinstance(field, Tensor) for field in given[: 2 if given.offset is None else 3]

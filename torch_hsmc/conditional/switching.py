@@ -1,13 +1,12 @@
 """The switching linear Gaussian model."""
 
-from typing import Any
-
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..core.tree import align
+from ..core.tree import Tree, align
 from ..data.context import Context
+from ..data.tables import Numbers
 from ..models import kalman
 from ..models.parameters import as_float, hold
 from .model import Affine, ConditionallyLinearGaussian
@@ -55,25 +54,25 @@ class SwitchingLinearGaussian(ConditionallyLinearGaussian):
 
     def __init__(
         self,
-        regime_matrix: Any,
-        transition_matrix: Any,
-        transition_covariance: Any,
-        observation_matrix: Any,
-        observation_covariance: Any,
-        initial_mean: Any,
-        initial_covariance: Any,
+        regime_matrix: Numbers,
+        transition_matrix: Numbers,
+        transition_covariance: Numbers,
+        observation_matrix: Numbers,
+        observation_covariance: Numbers,
+        initial_mean: Numbers,
+        initial_covariance: Numbers,
         *,
-        transition_offset: Any = None,
-        observation_offset: Any = None,
-        initial_regime: Any = None,
+        transition_offset: Numbers | None = None,
+        observation_offset: Numbers | None = None,
+        initial_regime: Numbers | None = None,
     ) -> None:
         super().__init__()
-        regime_matrix = torch.atleast_1d(as_float("regime_matrix", regime_matrix))
-        count = regime_matrix.shape[-1]
+        regimes = torch.atleast_1d(as_float("regime_matrix", regime_matrix))
+        count = regimes.shape[-1]
         if initial_regime is None:
-            initial_regime = regime_matrix.new_full((count,), 1 / count)
-        given = {
-            "regime_matrix": regime_matrix,
+            initial_regime = regimes.new_full((count,), 1 / count)
+        given: dict[str, Tree] = {
+            "regime_matrix": regimes,
             "observation_matrix": observation_matrix,
             "transition_matrix": transition_matrix,
             "transition_covariance": transition_covariance,
@@ -108,7 +107,7 @@ class SwitchingLinearGaussian(ConditionallyLinearGaussian):
     def linear_observation(self, u: Tensor, ctx: Context) -> Affine:
         return Affine(*[self._in_regime(u, f"observation_{field}") for field in Affine._fields])
 
-    def _in_regime(self, regime: Tensor, name: str) -> Any:
+    def _in_regime(self, regime: Tensor, name: str) -> Tree:
         """Each particle's entry of an argument. What the regimes share is not copied."""
         table, dims = getattr(self, name), len(_AXES[name])
         if table is None or table.dim() == dims:

@@ -83,7 +83,7 @@ def is_differentiable(function: Callable[[Tensor], Tensor], at: Tensor) -> bool:
     """Whether autograd can follow ``function``, which NumPy code or a step function prevents."""
     followed = []
 
-    def watched(point: Tensor) -> tuple[Tensor, Any]:
+    def watched(point: Tensor) -> tuple[Tensor, Tree]:
         value = function(point)
         followed.append(value.requires_grad)
         return value, {}

@@ -3,10 +3,11 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from .tree import T
 
 
 def wide_dtype(device: torch.device) -> torch.dtype:
@@ -22,6 +23,11 @@ class Anchored(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
+
+
+def anchor_of(module: Anchored) -> Tensor:
+    """An empty tensor that has followed every ``.to(...)`` of ``module``."""
+    return module._anchor
 
 
 def placement(module: nn.Module) -> tuple[torch.device, torch.dtype]:
@@ -40,23 +46,21 @@ def widest(tensors: Iterable[Tensor]) -> tuple[torch.device, torch.dtype]:
     return device, dtype
 
 
-def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Suspend autocast, which must not reach log-weights or Cholesky factors."""
     if device.type != "meta" and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 
 
-def forked_random(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+def forked_random(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Put the random state of the CPU and of ``device`` back on leaving."""
     if device.type in ("cpu", "meta"):
         return torch.random.fork_rng([], device_type="cpu")
     return torch.random.fork_rng([device], device_type=device.type)
 
 
-def calling_with(
-    module: nn.Module, parameters: dict[str, Tensor], function: Callable[[], Any]
-) -> Any:
+def calling_with(module: nn.Module, parameters: dict[str, Tensor], function: Callable[[], T]) -> T:
     """``function()``, while these ``parameters`` stand in for those of ``module``."""
     caller = nn.ModuleList([module])
     caller.forward = function  # type: ignore[method-assign]

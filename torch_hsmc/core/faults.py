@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -23,9 +23,7 @@ class InferenceWarning(UserWarning):
 class FactorisationsAsNaN(TorchFunctionMode):
     """A matrix that cannot be factorised gives NaN, so that the fault is traced to its series."""
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func not in _WITH_STATUS:
             return func(*args, **(kwargs or {}))
         found, status = _WITH_STATUS[func](*args, **(kwargs or {}))

@@ -2,13 +2,12 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from tqdm.auto import tqdm
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool, total: int | None, unit: str) -> Iterator[Callable[[int], Any]]:
+def progress_bar(shown: bool, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
     """Gives a function that advances the bar by a number of units."""
     if not shown:
         yield lambda _: None

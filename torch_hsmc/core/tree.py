@@ -58,6 +58,11 @@ def join(trees: Sequence[T]) -> T:
     return tree_map(lambda *parts: torch.cat(parts), *trees)
 
 
+def flip(tree: T) -> T:
+    """Every leaf reversed along its first dimension."""
+    return tree_map(lambda leaf: leaf.flip(0), tree)
+
+
 def unbind(tree: T) -> Iterator[T]:
     """The inverse of :func:`stack` along the first dimension."""
     if not isinstance(tree, dict | tuple):

@@ -1,10 +1,12 @@
 """What the methods of models and proposals are told about the current step."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..core.tree import Tree
+from ..laws.parts import Law
 
 
 class Context(NamedTuple):
@@ -28,3 +30,12 @@ class Context(NamedTuple):
     memory: Tree = None
     features: Tree = None
     frame: Any = None
+
+
+class Model(Protocol):
+    """What the checking of data needs of a state-space model."""
+
+    def initial(self, ctx: Context) -> Law: ...
+    def transition(self, x: Tree, ctx: Context) -> Law: ...
+    def observation(self, x: Tree, ctx: Context) -> Distribution: ...
+    def update(self, x: Tree, y: Tensor, ctx: Context) -> Tree: ...

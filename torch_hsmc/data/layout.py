@@ -14,10 +14,19 @@ from ..core.faults import FactorisationsAsNaN
 from ..core.tree import Tree, leaves, shapes_of, tree_map
 from ..laws.coordinates import extent, is_continuous, union
 from ..laws.drawing import Frame, sample
-from ..laws.parts import WHOLE, frame_of, has_density, is_deterministic, parts_of, resolve, whole_of
+from ..laws.parts import (
+    WHOLE,
+    Law,
+    frame_of,
+    has_density,
+    is_deterministic,
+    parts_of,
+    resolve,
+    whole_of,
+)
 from ..laws.placement import unexpanded
 from ..laws.supports import Angle, ends_of, interior_point, support_of
-from .context import Context
+from .context import Context, Model
 from .probing import Probe, warning_in_backward
 from .tables import Covariate
 
@@ -121,7 +130,7 @@ class ShapeError(ValueError):
             "components of one vector, add .to_event(1). Index components as x[..., i]."
         )
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return ValueError, self.args
 
 
@@ -134,7 +143,7 @@ def fit(part: Distribution, frame: Frame, source: str) -> Distribution:
     return part
 
 
-def discover(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
+def discover(model: Model, frame: Frame, covariates: Tree, t: int) -> Layout:
     """Widen the batch of ``frame`` until it holds the model's own, using one particle.
 
     Args:
@@ -166,7 +175,9 @@ def discover(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
             raise
 
 
-def confirm(model: Any, layout: Layout, batch: tuple[int, ...], covariates: Tree, t: int) -> Layout:
+def confirm(
+    model: Model, layout: Layout, batch: tuple[int, ...], covariates: Tree, t: int
+) -> Layout:
     """Check the model on ``batch``, with a number of particles that is no other size in it."""
     parts = (*layout.initial.values(), layout.observation)
     taken = {*batch, *(size for part in parts for size in part.event_shape)}
@@ -178,13 +189,13 @@ def _found(covariates: Tree) -> list[Covariate]:
     return leaves(covariates)  # type: ignore[return-value]
 
 
-def _visit(model: Any, frame: Frame, covariates: Tree, t: int) -> Layout:
+def _visit(model: Model, frame: Frame, covariates: Tree, t: int) -> Layout:
     # These draws leave the random stream alone, so a resumed run repeats an unbroken one.
     with torch.no_grad(), FactorisationsAsNaN(), Probe() as probe:
         return _call_each(model, frame, covariates, t, probe)
 
 
-def _call_each(model: Any, frame: Frame, covariates: Tree, t: int, probe: Probe) -> Layout:
+def _call_each(model: Model, frame: Frame, covariates: Tree, t: int, probe: Probe) -> Layout:
     inputs = tree_map(lambda found: found.spread(frame.shape[1:])[0], covariates)
     first = Context(torch.zeros((), dtype=torch.long, device=frame.device), inputs)
     with calling("initial", frame, None, inputs):
@@ -235,7 +246,7 @@ def _bounds_vary(law: Distribution, frame: Frame) -> bool:
     return jumps and any(len(unexpanded(end, 0)) > 1 for end in ends)
 
 
-def hidden_gradient(model: Any, layout: Layout, inputs: Tree) -> Tensor | None:
+def hidden_gradient(model: Model, layout: Layout, inputs: Tree) -> Tensor | None:
     """A zero that warns in ``backward`` if a draw inside the model cuts that gradient off."""
     if not layout.draws_inside or not torch.is_grad_enabled():
         return None
@@ -252,7 +263,7 @@ def hidden_gradient(model: Any, layout: Layout, inputs: Tree) -> Tensor | None:
 
 
 def _walk(
-    law: Any, frame: Frame, method: str, probe: Probe
+    law: Law, frame: Frame, method: str, probe: Probe
 ) -> tuple[dict[str, Distribution], Tree]:
     parts, state = dict[str, Distribution](), dict[str, Tensor]()
     for name, part in parts_of(law).items():
@@ -263,7 +274,7 @@ def _walk(
     return parts, whole_of(state)
 
 
-def _events(parts: dict[str, Distribution]) -> Any:
+def _events(parts: dict[str, Distribution]) -> Tree:
     return whole_of({name: tuple(part.event_shape) for name, part in parts.items()})
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ from ..core.memory import require_memory
 from ..core.tree import Tree, align, leaves, shapes_of, tree_map
 from ..laws.densities import has_marginals
 from ..laws.drawing import Frame
+from .context import Model
 from .layout import Layout, ShapeError, confirm, discover
 from .padding import held, opening
 from .panel import Panel, read_panel
@@ -84,7 +85,7 @@ class Series(NamedTuple):
 
 
 def prepare(
-    model: nn.Module,
+    model: Model,
     y: Data,
     inputs: Data,
     lengths: Data,
@@ -104,7 +105,9 @@ def prepare(
     """
     panel = read_panel(y, inputs, lengths, timed=timed)
     options = {"validate": validate, "timed": timed}
-    return fit_panel(model, panel, frame_for(model, y), layout, start=start, **options)[0]
+    return fit_panel(
+        model, panel, frame_for(cast(nn.Module, model), y), layout, start=start, **options
+    )[0]
 
 
 def frame_for(model: nn.Module, y: Data) -> Frame:
@@ -118,7 +121,7 @@ def frame_for(model: nn.Module, y: Data) -> Frame:
 
 
 def fit_panel(
-    model: nn.Module,
+    model: Model,
     panel: Panel,
     frame: Frame,
     layout: Layout | None,
@@ -135,7 +138,7 @@ def fit_panel(
     known = layout is not None
     unmoved = validate and lengths is not None and not (lengths > 1).any()
 
-    def examine(visit: Callable[[Any, Tree, int], Layout], found: Tree, steps: Any) -> Layout:
+    def examine(visit: Callable[[Model, Tree, int], Layout], found: Tree, steps: Any) -> Layout:
         found = tree_map(lambda covariate: opening(covariate, lengths, start > 0), found)
         moves = start > 0 or (timed and steps > 1 and not unmoved)
         return probe(visit, model, found, moves, int(moves or not timed))
@@ -181,7 +184,7 @@ def fit_panel(
 
 
 def probe(
-    visit: Callable[[Any, Tree, int], Layout], model: Any, covariates: Tree, moves: bool, t: int
+    visit: Callable[[Model, Tree, int], Layout], model: Model, covariates: Tree, moves: bool, t: int
 ) -> Layout:
     """``visit(model, covariates, t)``, where the transition may fail unless the series ``moves``.
 
@@ -196,17 +199,17 @@ def probe(
     return layout._replace(transition=layout.initial)
 
 
-def _without_transition(model: Any) -> SimpleNamespace:
+def _without_transition(model: Model) -> Model:
     methods = {name: getattr(model, name) for name in ("initial", "observation", "update")}
     return SimpleNamespace(**methods, transition=lambda x, ctx: model.initial(ctx))
 
 
 def _discover(
-    model: nn.Module, panel: Panel, frame: Frame, timed: bool, examine: Callable[..., Layout]
+    model: Model, panel: Panel, frame: Frame, timed: bool, examine: Callable[..., Layout]
 ) -> Layout:
     """Time's place in ``y`` follows from the model, which may first need a slice of the inputs."""
 
-    def visit(own: Any, found: Tree, t: int) -> Layout:
+    def visit(own: Model, found: Tree, t: int) -> Layout:
         return discover(own, frame, found, t)
 
     def locate(event_dims: int) -> tuple[Tree, int | None]:

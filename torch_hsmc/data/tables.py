@@ -1,16 +1,19 @@
 """Turning what users pass as data into tensors, and finding the time axis of covariates."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..core.tree import Tree
 from .dates import is_blank, is_date
 
-Data: TypeAlias = Any
+Numbers: TypeAlias = Tensor | ArrayLike
+Data: TypeAlias = Numbers | Mapping[str, Numbers] | None
 """What a user may pass: a tensor, an array, a table, a list, or a dict of them."""
 
 
@@ -36,7 +39,7 @@ def as_tensor(data: Any, name: str) -> Tensor:
         ) from None
 
 
-def as_real(data: Any, name: str) -> Tensor:
+def as_real(data: object, name: str) -> Tensor:
     """:func:`as_tensor`, for data whose imaginary part would be lost."""
     tensor = as_tensor(data, name)
     if tensor.is_complex() and (tensor.is_meta or tensor.imag.any()):
@@ -47,7 +50,7 @@ def as_real(data: Any, name: str) -> Tensor:
     return tensor.real
 
 
-def as_lengths(lengths: Any) -> Tensor:
+def as_lengths(lengths: Data) -> Tensor:
     """The numbers of steps in a batch of series, as int64."""
     found = as_tensor(lengths, "lengths")
     if found.is_floating_point() or found.is_complex() or found.dtype == torch.bool:
@@ -55,7 +58,7 @@ def as_lengths(lengths: Any) -> Tensor:
     return found.long()
 
 
-def _holds_arrays(data: Any) -> bool:
+def _holds_arrays(data: object) -> bool:
     """Whether a nested list holds what NumPy would strip of its mask or gradient."""
     if not isinstance(data, list | tuple):
         return isinstance(data, Tensor | np.ma.MaskedArray)
@@ -92,7 +95,7 @@ def _is_numeric(column: Any) -> bool:
         return False
 
 
-def as_covariates(inputs: Any, device: torch.device, dtype: torch.dtype) -> Tree:
+def as_covariates(inputs: Data, device: torch.device, dtype: torch.dtype) -> Tree:
     """Covariates as a tree on ``device``. Integers stay integers, so that they can index.
 
     An entry of a dict that is a float64 tensor keeps its precision, for time stamps.

@@ -1,7 +1,7 @@
 """Two ways to run a block of the time loop compiled: a few steps to a call, or all in one."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ def in_groups(
     whole, options = size - size % group, _CPU_OPTIONS if on_cpu else {}
     groups = tree_map(lambda x: _dense(x[:whole]).unflatten(0, (whole // group, group)), block)
 
-    def run(several: Callable[..., Any]) -> Tree:
+    def run(several: Callable[..., tuple[Tree, Tree]]) -> Tree:
         made.clear()  # A failure to compile starts the block again.
         now = tree_map(_dense, carry)
         for rows in unbind(groups):
@@ -78,7 +78,7 @@ def in_one_call(
     table = torch.empty((length, sum(widths)), dtype=_table_dtype(template), device="cpu")
     arguments = (advance, tree_map(_dense, carry), tree_map(padded, block), table, trips, unroll)
 
-    def run(loop: Callable[..., Any]) -> tuple[Tree, Tree]:
+    def run(loop: Callable[..., tuple[Tree, Tree]]) -> tuple[Tree, Tree]:
         last, filled = loop(*arguments)
         columns = zip(filled[:size].split(widths, 1), leaves(template), strict=True)
         shaped = [part.reshape(size, *like.shape[1:]).to(like.dtype) for part, like in columns]

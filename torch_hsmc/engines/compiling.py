@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from ..core.faults import InferenceWarning
+from ..core.tree import T, Tree
 
 # Every model shares the code objects that are compiled here, and torch counts each model, shape
 # and option as one more recompilation of them.
@@ -16,7 +17,9 @@ _RECOMPILE_LIMIT = 1024
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Any:
+def _compiled(
+    function: Callable[..., T], options: tuple[tuple[str, object], ...]
+) -> Callable[..., T]:
     from .rewrites import FewerExponentials
 
     chosen: dict[str, Any] = {"post_grad_custom_pre_pass": FewerExponentials(), **dict(options)}
@@ -49,7 +52,7 @@ def _settings() -> Iterator[None]:
             setattr(*setting)
 
 
-def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
+def _apply(function: Callable[..., T], *arguments: object) -> T:
     return function(*arguments)
 
 
@@ -62,7 +65,7 @@ class Compiler:
     def __init__(self, enabled: bool) -> None:
         self.enabled, self._python_wrapper = enabled, False
 
-    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def __call__(self, function: Callable[..., T], *arguments: object) -> T:
         """``function(*arguments)``. Python numbers among the arguments are compiled in."""
         return self.attempt(
             _apply, lambda apply: apply(function, *arguments), lambda: function(*arguments)
@@ -70,11 +73,11 @@ class Compiler:
 
     def attempt(
         self,
-        function: Callable[..., Any],
-        use: Callable[[Callable[..., Any]], Any],
-        eager: Callable[[], Any],
-        **options: Any,
-    ) -> Any:
+        function: Callable[..., Tree],
+        use: Callable[[Callable[..., Tree]], T],
+        eager: Callable[[], T],
+        **options: object,
+    ) -> T:
         """``use(function)``, once it is compiled with Inductor's ``options``; else ``eager()``."""
         if not self.enabled or torch.compiler.is_compiling():
             return eager()

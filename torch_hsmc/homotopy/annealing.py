@@ -153,7 +153,7 @@ class Annealer(nn.Module):
     def _resample(self, weighted: Population) -> tuple[Population, Tensor]:
         log_weights = weighted.log_weights
         if self.chain_length is not None:
-            ancestors = self.resampler(log_weights, log_weights.shape[0] // self.chain_length)
+            ancestors = self.resampler(log_weights, log_weights.shape[0] // self.chain_length)  # type: ignore[call-arg]
             return weighted.resample(ancestors), ancestors
         if self.threshold == 0:
             return weighted, own_indices(log_weights)

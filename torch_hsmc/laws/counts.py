@@ -6,7 +6,6 @@ torch's own subtract terms of size n·log n in the parameters' dtype, clamp prob
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import pyro.distributions as pyro
 import torch
@@ -17,6 +16,8 @@ from torch.nn.functional import logsigmoid
 
 from ..core.devices import wide_dtype
 from .placement import unexpanded
+
+Trials = td.Bernoulli | td.Binomial | td.Geometric | td.NegativeBinomial
 
 
 def log_or_minus_inf(value: Tensor) -> Tensor:
@@ -38,13 +39,14 @@ def _wide(*tensors: Tensor) -> list[Tensor]:
     return [tensor.to(wide_dtype(tensor.device)) for tensor in small]
 
 
-def _given_probs(law: Any) -> bool:
-    return law._param is law.__dict__.get("probs")
+def _given_probs(law: Trials | td.Categorical) -> bool:
+    # Either name may have been cached since; a Geometric does not say which came first.
+    return getattr(law, "_param", law.__dict__.get("probs")) is law.__dict__.get("probs", law)
 
 
-def _log_chances(law: Any) -> tuple[Tensor, Tensor]:
+def _log_chances(law: Trials) -> tuple[Tensor, Tensor]:
     """log p and log(1 − p), from whichever of ``probs`` and ``logits`` was given."""
-    given = _given_probs(law) if hasattr(law, "_param") else "probs" in law.__dict__
+    given = _given_probs(law)
     (value,) = _wide(law.probs if given else law.logits)
     if not given:
         return logsigmoid(value), logsigmoid(-value)
@@ -61,56 +63,56 @@ def _log_rising(start: Tensor, count: Tensor) -> Tensor:
     return ways.masked_fill(empty & (count != 0), -math.inf)
 
 
-def _poisson(law: Any, value: Tensor) -> Tensor:
+def _poisson(law: td.Poisson, value: Tensor) -> Tensor:
     rate, k = _wide(law.rate, value)
     # With an infinite rate no count has any probability; the difference would be NaN.
     return _times(k, log_or_minus_inf(rate.clamp(max=1e300))) - rate - (k + 1).lgamma()
 
 
-def _bernoulli(law: Any, value: Tensor) -> Tensor:
+def _bernoulli(law: td.Bernoulli, value: Tensor) -> Tensor:
     if _given_probs(law):
         return torch.where(value == 1, *_log_chances(law))
     return logsigmoid(law.logits * (2 * value - 1))
 
 
-def _binomial(law: Any, value: Tensor) -> Tensor:
+def _binomial(law: td.Binomial, value: Tensor) -> Tensor:
     (n, k), (success, failure) = _wide(law.total_count, value), _log_chances(law)
     ways = (n + 1).lgamma() - (k + 1).lgamma() - (n - k + 1).lgamma()
     return ways + _times(k, success) + _times(n - k, failure)
 
 
-def _geometric(law: Any, value: Tensor) -> Tensor:
+def _geometric(law: td.Geometric, value: Tensor) -> Tensor:
     success, failure = _log_chances(law)
     return _times(value, failure) + success
 
 
-def _negative_binomial(law: Any, value: Tensor) -> Tensor:
+def _negative_binomial(law: td.NegativeBinomial, value: Tensor) -> Tensor:
     (r, k), (success, failure) = _wide(law.total_count, value), _log_chances(law)
     return _log_rising(r, k) + _times(k, success) + _times(r, failure)
 
 
-def _gamma_poisson(law: Any, value: Tensor) -> Tensor:
+def _gamma_poisson(law: pyro.GammaPoisson, value: Tensor) -> Tensor:
     r, rate, k = _wide(law.concentration, law.rate, value)
     odds = log_or_minus_inf(rate)
     return _log_rising(r, k) + _times(k, logsigmoid(-odds)) + _times(r, logsigmoid(odds))
 
 
-def _beta_binomial(law: Any, value: Tensor) -> Tensor:
+def _beta_binomial(law: pyro.BetaBinomial, value: Tensor) -> Tensor:
     a, b, n, k = _wide(law.concentration1, law.concentration0, law.total_count, value)
     return _log_rising(a, k) + _log_rising(b, n - k) - _log_rising(a + b, n)
 
 
-def _categorical(law: Any, value: Tensor) -> Tensor:
+def _categorical(law: td.Categorical, value: Tensor) -> Tensor:
     index, table = torch.broadcast_tensors(value.long().unsqueeze(-1), law._param)
     chosen = table.gather(-1, index[..., :1]).squeeze(-1)
     return log_or_minus_inf(chosen) if _given_probs(law) else chosen
 
 
-def _one_hot(law: Any, value: Tensor) -> Tensor:
+def _one_hot(law: td.OneHotCategorical, value: Tensor) -> Tensor:
     return _categorical(law._categorical, value.argmax(-1))
 
 
-def _multinomial(law: Any, value: Tensor) -> Tensor:
+def _multinomial(law: td.Multinomial, value: Tensor) -> Tensor:
     wide = wide_dtype(value.device)
     table, k = law._categorical._param.to(wide), value.to(wide)
     # Normalised again, since n times the rounding of float32 is not small.
@@ -119,15 +121,15 @@ def _multinomial(law: Any, value: Tensor) -> Tensor:
     return (k.sum(-1) + 1).lgamma() + terms.sum(-1)
 
 
-def _dirichlet_multinomial(law: Any, value: Tensor) -> Tensor:
+def _dirichlet_multinomial(law: pyro.DirichletMultinomial, value: Tensor) -> Tensor:
     wide = wide_dtype(value.device)
     a, k = law.concentration.to(wide), value.to(wide)
     return _log_rising(a, k).sum(-1) - _log_rising(a.sum(-1), k.sum(-1))
 
 
-Formula = Callable[[Any, Tensor], Tensor]
+Formula = Callable[..., Tensor]
 
-_FORMULAS: tuple[tuple[tuple[Any, ...], Formula], ...] = (
+_FORMULAS: tuple[tuple[tuple[type[Distribution], ...], Formula], ...] = (
     ((td.Poisson, pyro.Poisson), _poisson),
     ((td.Bernoulli,), _bernoulli),
     ((td.Categorical, pyro.Categorical), _categorical),

@@ -22,7 +22,9 @@ from .edges import log_atom
 from .placement import place, tensors_of
 from .supports import unwrapped
 
-Law: TypeAlias = Distribution | Mapping[str, Distribution | Callable[[dict[str, Tensor]], Any]]
+Law: TypeAlias = (
+    Distribution | Mapping[str, Distribution | Callable[[dict[str, Tensor]], Distribution]]
+)
 
 WHOLE = ""
 """The name of the only part of a state that is a plain tensor."""
@@ -34,17 +36,17 @@ _UNBATCHED = (
 )
 
 
-def parts_of(whole: Any) -> Mapping[str, Any]:
+def parts_of(whole: Tree) -> Mapping[str, Tree]:
     """A law or a state as a dict; a plain one becomes the part named ``WHOLE``."""
     return whole if isinstance(whole, dict) else {WHOLE: whole}
 
 
-def whole_of(parts: dict[str, Any]) -> Any:
+def whole_of(parts: dict[str, Tree]) -> Tree:
     """The inverse of :func:`parts_of`."""
     return parts.get(WHOLE, parts)
 
 
-def resolve(part: Any, earlier: Mapping[str, Tensor], frame: Frame) -> Distribution:
+def resolve(part: object, earlier: Mapping[str, Tensor], frame: Frame) -> Distribution:
     """The distribution of one part, given the values of the parts before it."""
     if not isinstance(part, Distribution) and callable(part):
         part = part(dict(earlier))

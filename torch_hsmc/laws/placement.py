@@ -13,7 +13,7 @@ from torch.distributions.utils import lazy_property
 from .normal import is_normal
 
 
-def tensors_of(distribution: Any) -> Iterator[Tensor]:
+def tensors_of(distribution: object) -> Iterator[Tensor]:
     """The parameters of a distribution, and of those that it wraps."""
     for field in getattr(distribution, "__dict__", {}).values():
         if isinstance(field, Tensor):
@@ -51,7 +51,7 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
         return value if all(new is old for new, old in zip(items, value, strict=True)) else items
     if not isinstance(value, Distribution | Transform) or isinstance(value, nn.Module):
         return value
-    moved: dict[str, Any] = {}
+    moved: dict[str, object] = {}
     for name, field in value.__dict__.items():
         # A transform and its inverse refer to each other, and only the inverse needs the link.
         if isinstance(field, _PLACEABLE) and (name != "_inv" or type(value) is _InverseTransform):

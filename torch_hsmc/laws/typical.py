@@ -1,7 +1,6 @@
 """A typical value and spread of any distribution, with no draw: where to linearise or look."""
 
 import math
-from typing import Any
 
 import torch
 from pyro.distributions import SineSkewed
@@ -15,7 +14,7 @@ from .parts import Law, is_deterministic, parts_of, resolve, whole_of
 from .supports import WRAPPERS, Angle, interior_point, nearest_turn, support_of
 
 
-def centre(distribution: Any, like: Tensor) -> Tensor:
+def centre(distribution: Distribution, like: Tensor) -> Tensor:
     """The mean where it exists, else a central point of the support."""
     if isinstance(distribution, (*WRAPPERS, SineSkewed)):
         return centre(distribution.base_dist, like)
@@ -35,14 +34,14 @@ def centre(distribution: Any, like: Tensor) -> Tensor:
     return torch.where(mean.isfinite(), mean, interior_point(distribution, like))
 
 
-def centre_near(distribution: Any, value: Tensor) -> Tensor:
+def centre_near(distribution: Distribution, value: Tensor) -> Tensor:
     """:func:`centre`; for an angle, the turn of it that is nearest to ``value``."""
     middle = centre(distribution, value)
     support = support_of(distribution)
     return nearest_turn(middle, support, value) if isinstance(support, Angle) else middle
 
 
-def spread(distribution: Any, like: Tensor) -> Tensor:
+def spread(distribution: Distribution, like: Tensor) -> Tensor:
     """Each component's standard deviation where it exists, else a scale, else 1."""
     if isinstance(distribution, (*WRAPPERS, SineSkewed)):
         return spread(distribution.base_dist, like)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from pyro.nn import PyroSample
@@ -13,7 +12,7 @@ from ..core import arguments, faults
 from ..core.devices import Anchored, placement
 from ..core.memory import require_memory
 from ..core.tree import Tree, align, leaves, tree_map
-from ..data.context import Context
+from ..data.context import Context, Model
 from ..data.layout import Layout, confirm, discover
 from ..data.panel import read_inputs
 from ..data.series import probe
@@ -79,7 +78,7 @@ class StateSpaceModel(Anchored):
         inputs = as_covariates(read_inputs(inputs), device, dtype)
         found = tree_map(lambda leaf: Covariate(leaf, batch, steps), inputs)
 
-        def visit(model: Any, covariates: Tree, t: int) -> Layout:
+        def visit(model: Model, covariates: Tree, t: int) -> Layout:
             layout = discover(model, Frame((1, *batch), device, dtype), covariates, t)
             return confirm(model, layout, layout.batch, covariates, t)
 

@@ -1,12 +1,11 @@
 """Two standard nonlinear models with a scalar state."""
 
-from typing import Any
-
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from ..data.context import Context
+from ..data.tables import Numbers
 from .base import StateSpaceModel
 from .parameters import as_float, hold, learn
 
@@ -23,7 +22,9 @@ class StochasticVolatility(StateSpaceModel):
     log_beta: Tensor
     nu: Tensor
 
-    def __init__(self, phi: Any = 0.97, sigma: Any = 0.17, beta: Any = 1.0, nu: Any = 0.0) -> None:
+    def __init__(
+        self, phi: Numbers = 0.97, sigma: Numbers = 0.17, beta: Numbers = 1.0, nu: Numbers = 0.0
+    ) -> None:
         super().__init__()
         learn(self, "atanh_phi", as_float("phi", phi, -1, 1).atanh())
         learn(self, "log_sigma", as_float("sigma", sigma, 0).log())
@@ -66,7 +67,7 @@ class NonlinearGrowth(StateSpaceModel):
     log_state_scale: Tensor
     log_observation_scale: Tensor
 
-    def __init__(self, state_variance: Any = 10.0, observation_variance: Any = 1.0) -> None:
+    def __init__(self, state_variance: Numbers = 10.0, observation_variance: Numbers = 1.0) -> None:
         super().__init__()
         learn(self, "log_state_scale", as_float("state_variance", state_variance, 0).log() / 2)
         variance = as_float("observation_variance", observation_variance, 0)

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..core import arguments
+from ..core.devices import anchor_of
 from ..data.context import Context
 from ..laws.parts import Law
 from . import recurrence
@@ -50,7 +51,7 @@ class _Deep(StateSpaceModel):
         )
         if mean.shape != (observation_size,):
             raise ValueError(f"data_mean must be ({observation_size},), not {tuple(mean.shape)}.")
-        self.register_buffer("data_mean", mean.to(self._anchor))
+        self.register_buffer("data_mean", mean.to(anchor_of(self)))
 
     def centred(self, y: Tensor, observed: Tensor | None) -> Tensor:
         """``y`` as networks read it: less the data's mean, and 0 where it is missing."""

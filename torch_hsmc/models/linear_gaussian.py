@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -12,9 +11,10 @@ from torch.distributions import Distribution, constraints
 from ..core import faults
 from ..core.devices import full_precision, wide_dtype
 from ..core.printing import describe
-from ..core.tree import Tree, select, tree_map
+from ..core.tree import Tree, flip, select, tree_map
 from ..data.context import Context
 from ..data.series import prepare
+from ..data.tables import Data, Numbers
 from ..engines.loop import collect
 from ..laws.switches import unvalidated
 from . import factored, kalman
@@ -73,12 +73,12 @@ class LinearGaussian(StateSpaceModel):
 
     def __init__(
         self,
-        transition_matrix: Any,
-        transition_covariance: Any,
-        observation_matrix: Any,
-        observation_covariance: Any,
-        initial_mean: Any,
-        initial_covariance: Any,
+        transition_matrix: Numbers,
+        transition_covariance: Numbers,
+        observation_matrix: Numbers,
+        observation_covariance: Numbers,
+        initial_mean: Numbers,
+        initial_covariance: Numbers,
         *,
         scalar: bool = False,
     ) -> None:
@@ -111,7 +111,7 @@ class LinearGaussian(StateSpaceModel):
     def observation(self, x: Tensor, ctx: Context) -> Distribution:
         return self._gaussian(self._times(self.observation_matrix, x), self.observation_covariance)
 
-    def kalman(self, y: Any, lengths: Any = None, *, smooth: bool = False) -> KalmanResult:
+    def kalman(self, y: Data, lengths: Data = None, *, smooth: bool = False) -> KalmanResult:
         """The Kalman filter, or the smoother. Data are as for a filter.
 
         The start may be vague and the noise singular, so long as the covariance C·P·Cᵀ + R of each
@@ -121,7 +121,7 @@ class LinearGaussian(StateSpaceModel):
             NumericalError: At the step where C·P·Cᵀ + R is singular, a covariance that training has
                 changed is indefinite, or a result overflows.
         """
-        validate = not self._anchor.is_meta
+        validate = not self.initial_mean.is_meta
         with unvalidated():
             layout, rows = prepare(self, y, None, lengths, validate=validate)
         frame, batch = layout.frame, layout.batch
@@ -187,7 +187,7 @@ class LinearGaussian(StateSpaceModel):
             return record
         zeros = torch.zeros_like(identity)
         nothing = factored.Hindsight(zeros[0], zeros, Factored(identity, zeros[0], zeros))
-        smoothed = _flip(collect(backward, nothing, _flip(record.pop("trace"))))
+        smoothed = flip(collect(backward, nothing, flip(record.pop("trace"))))
         # A fault would spread back to step 0, so a series that has one keeps its filtered moments.
         sound = _worst(record).isfinite().all(0, keepdim=True)
         return {**record, **select(sound, smoothed, record)}
@@ -231,7 +231,3 @@ def _worst(record: Tree) -> Tensor:
     """``(T, *batch)``, and not finite where a mean or a covariance is not."""
     largest = record["mean"].detach().abs().amax(-1)
     return largest.maximum(record["covariance"].detach().abs().amax((-2, -1)))
-
-
-def _flip(tree: Tree) -> Tree:
-    return tree_map(lambda leaf: leaf.flip(0), tree)

@@ -1,15 +1,16 @@
 """Storing the numbers of a ready-made model."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..data.tables import as_tensor
+from ..data.tables import Numbers, as_tensor
 
 
-def as_float(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> Tensor:
+def as_float(
+    name: str, value: Numbers, above: float = -math.inf, below: float = math.inf
+) -> Tensor:
     """``value``, checked. A float tensor is kept as it is; the rest take the default dtype."""
     if not (isinstance(value, Tensor) and value.is_floating_point()):
         value = as_tensor(value, name).to(torch.get_default_dtype())

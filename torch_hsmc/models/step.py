@@ -1,10 +1,11 @@
 """One step's view of the model and the data."""
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ..core.population import Population
-from ..core.tree import Tree, tree_map
+from ..core.tree import Tree, gather, tree_map
 from ..core.weights import log_sum
 from ..data.context import Context
 from ..data.layout import Layout
@@ -12,6 +13,7 @@ from ..data.series import Row
 from ..laws.densities import log_prob
 from ..laws.parts import Law, draw, log_density, resolve
 from ..laws.supports import support_of
+from ..resampling import multinomial
 from .base import StateSpaceModel
 
 
@@ -74,6 +76,30 @@ class Step:
     def log_predictive(self, previous: Population, points: Tree) -> Tensor:
         """log Σⱼ Wⱼ·f(x | xⱼ), ``(K, *batch)``."""
         return log_sum(self.log_backward(previous, points), 1)
+
+    def sample_parents(
+        self, previous: Population, state: Tree, start: Tensor, count: int
+    ) -> list[Tensor]:
+        """``count`` Metropolis steps on the parent of each ``state``, from the indices ``start``.
+
+        They keep the backward kernel Wⱼ·f(x | xⱼ), at a cost that does not grow with N.
+        """
+        size = len(start)
+
+        def density(indices: Tensor) -> Tensor:
+            law = self.prior(gather(previous.particles["state"], indices))
+            return log_density(law, state, self.frame.resized(size))
+
+        visited, current = [start], density(start)
+        for other in multinomial(previous.log_weights, count * size).split(size):
+            proposed = density(other)
+            self.watch_density(
+                "the log-density from model.transition", (current + proposed).amax(0)
+            )
+            accepted = torch.rand_like(current).log() < proposed - current
+            visited.append(other.where(accepted, visited[-1]))
+            current = proposed.where(accepted, current)
+        return visited[1:]
 
     def absorb(self, state: Tree) -> Tree:
         """The state after ``model.update`` has seen this step's observation."""

@@ -4,14 +4,13 @@ Each has a scalar state that starts at a known ``x0``. The other arguments are t
 positive ones through their logs, and each may be a batch.
 """
 
-from typing import Any
-
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
 from ..data.context import Context
+from ..data.tables import Numbers
 from ..models.parameters import as_float, hold, learn
 from .model import DiffusionModel
 
@@ -23,7 +22,7 @@ class _Classic(DiffusionModel):
     log_sigma: Tensor
     log_tau: Tensor
 
-    def __init__(self, sigma: Any, tau: Any, x0: Any) -> None:
+    def __init__(self, sigma: Numbers, tau: Numbers, x0: Numbers) -> None:
         super().__init__()
         hold(self, "x0", as_float("x0", x0))
         learn(self, "log_sigma", as_float("sigma", sigma, 0).log())
@@ -53,7 +52,12 @@ class OrnsteinUhlenbeck(_Classic):
     mu: Tensor
 
     def __init__(
-        self, theta: Any = 1.0, mu: Any = 0.0, sigma: Any = 0.5, tau: Any = 0.2**0.5, x0: Any = 0.0
+        self,
+        theta: Numbers = 1.0,
+        mu: Numbers = 0.0,
+        sigma: Numbers = 0.5,
+        tau: Numbers = 0.2**0.5,
+        x0: Numbers = 0.0,
     ) -> None:
         super().__init__(sigma, tau, x0)
         learn(self, "log_theta", as_float("theta", theta, 0).log())
@@ -75,7 +79,12 @@ class NonlinearDiffusion(OrnsteinUhlenbeck):
     """The NLM model: dX = θ(μ − X)·dt + σ / √(1 + X²)·dW, and y ~ Laplace(X, τ)."""
 
     def __init__(
-        self, theta: Any = 1.0, mu: Any = 0.0, sigma: Any = 1.0, tau: Any = 0.1**0.5, x0: Any = 0.0
+        self,
+        theta: Numbers = 1.0,
+        mu: Numbers = 0.0,
+        sigma: Numbers = 1.0,
+        tau: Numbers = 0.1**0.5,
+        x0: Numbers = 0.0,
     ) -> None:
         super().__init__(theta, mu, sigma, tau, x0)
 
@@ -92,7 +101,9 @@ class GeometricBrownianMotion(_Classic):
     support = constraints.positive
     mu: Tensor
 
-    def __init__(self, mu: Any = 0.02, sigma: Any = 0.2, tau: Any = 0.1, x0: Any = 1.0) -> None:
+    def __init__(
+        self, mu: Numbers = 0.02, sigma: Numbers = 0.2, tau: Numbers = 0.1, x0: Numbers = 1.0
+    ) -> None:
         super().__init__(sigma, tau, as_float("x0", x0, 0))
         learn(self, "mu", as_float("mu", mu))
 
@@ -111,7 +122,9 @@ class Langevin(_Classic):
 
     log_nu: Tensor
 
-    def __init__(self, nu: Any = 10.0, sigma: Any = 1.0, tau: Any = 1.0, x0: Any = 0.0) -> None:
+    def __init__(
+        self, nu: Numbers = 10.0, sigma: Numbers = 1.0, tau: Numbers = 1.0, x0: Numbers = 0.0
+    ) -> None:
         super().__init__(sigma, tau, x0)
         learn(self, "log_nu", as_float("nu", nu, 0).log())
 

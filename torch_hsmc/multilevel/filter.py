@@ -54,10 +54,9 @@ class MultilevelFilter(Filter):
         ess_threshold: Resample a pair of filters when either's ESS / N is below this.
         gradient: ``"stop-gradient"``, which is consistent, ``"pathwise"``, ``"discounted"``,
             ``"soft"``, or an object; see :mod:`torch_hsmc.gradients`.
-        checkpoint: Keep one cloud for this many steps and recompute the rest in ``backward``.
         compile: Compile the substeps, once for all levels.
-        validate: Check the data, and report NaN and extinct series. Without it nothing is read
-            back from the device.
+
+    The other arguments are those of :class:`Filter`.
 
     Example:
         >>> model, times = hsmc.multilevel.OrnsteinUhlenbeck(), [0.5, 1.0, 1.2, 2.0]
@@ -266,6 +265,7 @@ class MultilevelFilter(Filter):
         size, level = self.num_particles[index], self.coarsest + index
         solver, wanted = solver_for(self.model, series, self.milstein), outputs.expectations or {}
         settings = Settings(
+            self.model,
             solver,
             self.coupling,
             self.resampler,

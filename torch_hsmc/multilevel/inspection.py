@@ -1,15 +1,13 @@
 """Finding what kind of noise a diffusion has, and checking the shapes of its coefficients."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .solver import Solver, against, coefficient
+from .solver import Coefficients, Solver, against, coefficient
 
 
 def inspect(
-    model: Any, x: Tensor, time: Tensor, event_dims: int, milstein: bool
+    model: Coefficients, x: Tensor, time: Tensor, event_dims: int, milstein: bool
 ) -> tuple[Solver, torch.Size]:
     """The solver for ``model``, and the shape that a step from ``x`` at ``time`` has."""
     time = time.to(torch.promote_types(time.dtype, x.dtype))
@@ -35,7 +33,7 @@ def inspect(
     return Solver(model, event_dims, sources, milstein), shape
 
 
-def _call(model: Any, method: str, x: Tensor, time: Tensor) -> Tensor:
+def _call(model: Coefficients, method: str, x: Tensor, time: Tensor) -> Tensor:
     try:
         value = getattr(model, method)(x, time)
     except Exception as error:

@@ -19,13 +19,14 @@ from ..models.base import StateSpaceModel
 from ..models.step import Step
 from .coupling import Coupling
 from .families import Families
-from .model import start_law
+from .model import DiffusionModel, start_law
 from .solver import Solver
 
 
 class Settings(NamedTuple):
     """What the levels of one run share. ``compiler`` compiles the substeps, once for them all."""
 
+    diffusion: DiffusionModel
     solver: Solver
     coupling: Coupling
     resampler: Resampler
@@ -72,7 +73,9 @@ class LevelFilter(Filter):
         size, members, *batch = frame.shape
         if x is None:
             ctx = Context(step.ctx.t, tree_map(lambda leaf: leaf[0], step.ctx.inputs))
-            start, _ = draw(start_law(solver.model, ctx), frame._replace(shape=(size, *batch)))
+            start, _ = draw(
+                start_law(self.settings.diffusion, ctx), frame._replace(shape=(size, *batch))
+            )
             clouds = (start.to(frame.dtype),) * members
             parents = _labels(Families(*[own_indices(frame.zeros()[:, 0])] * 2), step)
         else:

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from pyro.distributions import Delta
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+from torch.distributions.constraints import Constraint
 
-from ..core.devices import Anchored, placement
+from ..core.devices import Anchored, anchor_of, placement
 from ..data.context import Context
 from ..data.panel import read_times
 from ..data.tables import Data
@@ -47,7 +47,7 @@ class DiffusionModel(Anchored):
         >>> states, y = Spring().simulate([0.5, 0.8, 2.0])
     """
 
-    support: Any = constraints.real
+    support: Constraint = constraints.real
     initial_time: float = 0.0
 
     def initial(self, ctx: Context) -> Distribution:
@@ -164,10 +164,10 @@ class Discretised(StateSpaceModel):
         first = spare if len(shape) == x.dim() and shape[0] == 1 else 0
         return Solution(origin, shape[first : len(shape) - dims], solve)
 
-    def _apply(self, fn: Any, recurse: bool = True) -> "Discretised":
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Discretised":
         # The clock follows the device alone: as a buffer, it would be rounded by .float().
         super()._apply(fn, recurse)
-        device = self._anchor.device
+        device = anchor_of(self).device
         self.clock = Clock(*(as_times(leaf, device) for leaf in self.clock))
         return self
 
@@ -175,7 +175,7 @@ class Discretised(StateSpaceModel):
 class Solution(Simulated):
     """The law of ``solve(x)``, for x drawn from ``origin``."""
 
-    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    arg_constraints: dict[str, Constraint] = {}  # noqa: RUF012
     has_rsample = True
 
     def __init__(
@@ -185,10 +185,10 @@ class Solution(Simulated):
         super().__init__(torch.Size(batch_shape), origin.event_shape, validate_args=False)
 
     @property
-    def support(self) -> Any:
+    def support(self) -> Constraint | None:
         return constraints.independent(constraints.real, len(self.event_shape))
 
-    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "Solution":
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "Solution":
         return Solution(self.origin, batch_shape, self.solve)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:

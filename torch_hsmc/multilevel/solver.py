@@ -4,16 +4,18 @@ Reference: Kloeden and Platen (1992), *Numerical solution of stochastic differen
 sections 10.2 (Euler–Maruyama) and 11.1 (Milstein without derivatives).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, cast
 
 import torch
 import torch.utils.checkpoint
 from torch import Tensor
 from torch.distributions import constraints
+from torch.distributions.constraints import Constraint
 
 from ..core import arguments
 from ..core.cloud import times as matrix_times
 from ..engines.compiling import Compiler
+from ..laws.supports import ends_of, innermost
 from .clock import Clock
 
 LEVEL_LIMIT = 20
@@ -27,7 +29,7 @@ _PARTS = 8  # A longer stretch is checkpointed in this many parts, recursively.
 Clouds = tuple[Tensor, ...]
 
 
-def as_level(argument: str, level: Any) -> int:
+def as_level(argument: str, level: int) -> int:
     """``level`` as an int from 0 to ``LEVEL_LIMIT``."""
     if arguments.count(argument, level, 0) > LEVEL_LIMIT:
         raise ValueError(
@@ -37,14 +39,14 @@ def as_level(argument: str, level: Any) -> int:
     return int(level)
 
 
-def is_milstein(scheme: Any) -> bool:
+def is_milstein(scheme: str) -> bool:
     """Whether ``scheme`` names Milstein's scheme rather than Euler–Maruyama."""
     if scheme not in ("euler", "milstein"):
         raise ValueError(f'scheme={scheme!r} is not known. Use "euler" or "milstein".')
     return scheme == "milstein"
 
 
-def coefficient(value: Any, x: Tensor) -> Tensor:
+def coefficient(value: Tensor | float, x: Tensor) -> Tensor:
     """What ``drift`` or ``diffusion`` returned, in the dtype of ``x``."""
     if isinstance(value, Tensor):
         return value if value.dtype == x.dtype else value.to(x.dtype)
@@ -59,6 +61,15 @@ def against(moment: Tensor, x: Tensor, event_dims: int) -> Tensor:
     return moment.reshape((1,) * leading + tuple(moment.shape) + (1,) * event_dims)
 
 
+class Coefficients(Protocol):
+    """What a scheme needs of a diffusion."""
+
+    support: Constraint
+
+    def drift(self, x: Tensor, time: Tensor) -> Tensor: ...
+    def diffusion(self, x: Tensor, time: Tensor) -> Tensor: ...
+
+
 class Solver(NamedTuple):
     """A scheme for one model.
 
@@ -66,7 +77,7 @@ class Solver(NamedTuple):
         sources: M, if the diffusion is a matrix ``(..., D, M)``; ``None`` for diagonal noise.
     """
 
-    model: Any
+    model: Coefficients
     event_dims: int
     sources: int | None
     milstein: bool
@@ -88,7 +99,13 @@ class Solver(NamedTuple):
         return self._stretch(start, h, 0, steps, compiler, *clouds)
 
     def _stretch(
-        self, start: Tensor, h: Tensor, first: int, steps: int, compiler: Any, *clouds: Tensor
+        self,
+        start: Tensor,
+        h: Tensor,
+        first: int,
+        steps: int,
+        compiler: Compiler | None,
+        *clouds: Tensor,
     ) -> Clouds:
         """Substeps ``first`` to ``first + steps``."""
         if steps > _UNROLLED and torch.is_grad_enabled():
@@ -165,11 +182,10 @@ class Solver(NamedTuple):
         return b if self.sources is None else b.squeeze(-1)
 
 
-def inner_bounds(support: Any, dtype: torch.dtype) -> tuple[Any, Any]:
+def inner_bounds(support: Constraint, dtype: torch.dtype) -> tuple[float | None, float | None]:
     """The bounds of ``support``, moved inward so that a log or a root is finite on them."""
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    support = innermost(support)
+    lower, upper = cast(tuple[float | None, float | None], ends_of(support))
     if lower is None and upper is None and support is not constraints.real:
         raise ValueError(
             f"model.support is {support}. Use constraints.real, or a constraint with bounds, such "
@@ -182,7 +198,7 @@ def inner_bounds(support: Any, dtype: torch.dtype) -> tuple[Any, Any]:
     )
 
 
-def _confine(x: Tensor, lower: Any, upper: Any) -> Tensor:
+def _confine(x: Tensor, lower: float | None, upper: float | None) -> Tensor:
     x = x if lower is None else x.clamp(min=lower)
     return x if upper is None else x.clamp(max=upper)
 

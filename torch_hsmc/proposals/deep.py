@@ -6,6 +6,7 @@ import pyro.distributions as dist
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from ..core.devices import anchor_of
 from ..core.tree import Tree
 from ..data.context import Context
 from ..laws.parts import Law
@@ -38,7 +39,7 @@ class VRNNGuide(_Correcting):
     def __init__(self, model: VRNN) -> None:
         super().__init__(model, VRNN, getattr(model, "hidden", 0))
         self.from_data = nn.Linear(model.observation_size, model.hidden, bias=False)
-        self.to(model._anchor)
+        self.to(anchor_of(model))
 
     def initial(self, y: Tensor, ctx: Context) -> Law:
         return self.transition({"h": self.model.start}, y, ctx)
@@ -54,7 +55,7 @@ class DeepMarkovGuide(_Correcting):
     def __init__(self, model: DeepMarkov) -> None:
         super().__init__(model, DeepMarkov, getattr(model, "latent", 0))
         self.reader = nn.GRU(model.observation_size, model.hidden)
-        self.to(model._anchor)
+        self.to(anchor_of(model))
 
     def encode(self, y: Tensor, observed: Tensor, inputs: Tree) -> Tensor:
         return recurrence.read_backward(

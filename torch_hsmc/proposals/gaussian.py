@@ -1,7 +1,6 @@
 """Proposals that treat the observation as linear and Gaussian in the state."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -94,7 +93,7 @@ class Unscented(Linearised):
 class Optimal(Linearised):
     """p(x_t | x_{t−1}, y_t) itself, for a Gaussian transition and a linear Gaussian observation.
 
-    The weight is then N(y; C·m, C·Q·Cᵀ + R), whatever is drawn. Any other model is refused.
+    The weight is then N(y; C·m, C·Q·Cᵀ + R), whatever is drawn. Other models are refused.
     """
 
     _checked = False
@@ -148,7 +147,7 @@ def condition(
 
 def _moments(
     model: StateSpaceModel, prior: Standardised, u: Tensor, y: Tensor, ctx: Context
-) -> Any:
+) -> tuple[Tensor, Tensor]:
     """The observation's mean ``(N, *batch, E)`` and covariance at ``u``."""
     frame = prior.frame
     law = resolve(model.observation(prior.at(u)[0], ctx), {}, frame)
@@ -164,7 +163,7 @@ def _moments(
     return mean, torch.diag_embed(flat(typical.spread(law, u)).square())
 
 
-def _is_gaussian(part: Any) -> bool:
+def _is_gaussian(part: td.Distribution) -> bool:
     if isinstance(part, td.Independent):
         return _is_gaussian(part.base_dist)
     return isinstance(part, (td.Normal, *_CORRELATED))

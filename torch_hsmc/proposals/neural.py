@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..core import arguments
-from ..core.devices import placement
+from ..core.devices import anchor_of, placement
 from ..core.tree import Tree, leaves
 from ..data.context import Context
 from ..data.layout import Layout, discover
@@ -141,7 +141,7 @@ class Neural(ModelProposal):
         log_scale = _LOG_SCALE_LIMIT * (log_scale / _LOG_SCALE_LIMIT).tanh()
         weight = self.mixing[int(later)].weight.to(frame.dtype)
         mixing = _LINEAR_GAIN * weight.tril(-1) + torch.eye(size, device=frame.device)
-        law: dict[str, Any] = {}
+        law: dict[str, Tree] = {}
         start = 0
         for name, width in self.sizes.items():
             span, part = slice(start, start + width), parts_of(ctx.prior)[name]
@@ -193,7 +193,7 @@ class Neural(ModelProposal):
         for layer, fan_in, fan_out, starts_at_zero in layers:
             if layer is not None:
                 layer.out_features = fan_out
-                layer(self._anchor.new_zeros(fan_in))
+                layer(anchor_of(self).new_zeros(fan_in))
                 for parameter in layer.parameters() if fresh and starts_at_zero else ():
                     parameter.zero_()
 
@@ -203,6 +203,8 @@ def _squash(values: Tensor) -> Tensor:
     return 3 * (values / 3).asinh()
 
 
-def _warp_given(part: Any, warp: tuple[Tensor, Tensor, Tensor], frame: Frame, earlier: Tree) -> Any:
+def _warp_given(
+    part: object, warp: tuple[Tensor, Tensor, Tensor], frame: Frame, earlier: Tree
+) -> Distribution:
     base = resolve(part, earlier, frame)
     return Warped(base, chart(base, warp[0]), *warp)

@@ -4,13 +4,14 @@ In these coordinates every prior is near N(0, I), whatever its support, scale an
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution
+from torch.distributions.constraints import Constraint
 
 from ..core.tree import Tree
 from ..laws import typical
@@ -143,7 +144,7 @@ class Elliptical(Distribution):
     """A Gaussian, or a Student-t with ``df`` degrees of freedom, on the support of ``target``."""
 
     has_rsample = True
-    arg_constraints: Any = {}  # noqa: RUF012
+    arg_constraints: dict[str, Constraint] = {}  # noqa: RUF012
 
     def __init__(self, target: Distribution, shape: Affine, df: float | None) -> None:
         super().__init__(shape.centre.shape[:-1], target.event_shape, validate_args=False)
@@ -152,7 +153,7 @@ class Elliptical(Distribution):
         self.has_rsample = not isinstance(support_of(target), Angle)
 
     @property
-    def support(self) -> Any:
+    def support(self) -> Constraint | None:
         return reach(self.shape.coordinates)
 
     @property
@@ -160,7 +161,7 @@ class Elliptical(Distribution):
         """The value at the centre of the coordinates."""
         return self.shape.coordinates.from_vector(self.shape.centre)[0]
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         coordinates, centre, root = self.shape
         white = torch.randn_like(centre.expand(*sample_shape, *centre.shape))
         if self.df is not None:

@@ -1,10 +1,12 @@
 """A distribution moved and reshaped in unconstrained space, so that it keeps its support."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+from torch.distributions.constraints import Constraint
 
 from ..laws import typical
 from ..laws.bijections import Bijection
@@ -57,7 +59,7 @@ class Warped(Distribution):
     """
 
     has_rsample = True
-    arg_constraints: Any = {}  # noqa: RUF012
+    arg_constraints: dict[str, Constraint] = {}  # noqa: RUF012
 
     def __init__(
         self, base: Distribution, where: Chart, shift: Tensor, log_scale: Tensor, mixing: Tensor
@@ -67,10 +69,10 @@ class Warped(Distribution):
         self.where, self.shift, self.log_scale, self.mixing = where, shift, log_scale, mixing
 
     @property
-    def support(self) -> Any:
+    def support(self) -> Constraint | None:
         return reach(self.where.coordinates)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         coordinates, centre, spread = self.where
         frame = Frame((*sample_shape, *self.batch_shape), centre.device, centre.dtype)
         standard = (coordinates.to_vector(sample(self.base, frame)[0]) - centre) / spread

@@ -143,7 +143,7 @@ def _differ(first: Tensor, second: Tensor, law: Distribution) -> Tensor:
     return apart.flatten(-dims).any(-1) if dims else apart
 
 
-def _is_same(offered: Any, own: Any) -> bool:
+def _is_same(offered: object, own: object) -> bool:
     # The compiler cannot compare two functions. Weighing a part against itself is only slower.
     comparable = isinstance(own, Distribution) or not torch.compiler.is_compiling()
     return comparable and type(offered) is type(own) and offered is own

@@ -17,6 +17,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from ..core import arguments
 from ..core.devices import forked_random
 from ..core.faults import InferenceWarning, NumericalError
+from ..data.tables import Data
 from . import hyperparameters, loaders
 from .metrics import Tally
 from .resumption import Resumption
@@ -50,14 +51,14 @@ class Trainable(LightningModule):
     def _learned(self) -> list[nn.Parameter]:
         raise NotImplementedError
 
-    def _objective(self, batch: Any) -> Tensor:
+    def _objective(self, batch: Data) -> Tensor:
         raise NotImplementedError
 
     def _metric_names(self) -> list[str]:
         """What ``_objective`` records."""
         raise NotImplementedError
 
-    def _rehearse(self, batch: Any) -> None:
+    def _rehearse(self, batch: Data) -> None:
         """Run once on ``batch``, which sizes any lazy layers."""
         raise NotImplementedError
 
@@ -98,7 +99,7 @@ class Trainable(LightningModule):
             schedule.update(interval="epoch", monitor="train/loss")
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
-    def training_step(self, batch: Any, batch_index: int = 0) -> Tensor:
+    def training_step(self, batch: Data, batch_index: int = 0) -> Tensor:
         self._batch_metrics = {}
         try:
             loss = -self._objective(batch)

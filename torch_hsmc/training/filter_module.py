@@ -11,10 +11,12 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from ..core import arguments
-from ..core.tree import tree_map
+from ..core.tree import Tree, tree_map
 from ..data.panel import read_panel
+from ..data.tables import Data
 from ..filters.base import Filter
 from ..filters.recording import Outputs
+from ..filters.results import FilterResult
 from ..laws.parts import plus
 from . import objectives
 from .base import OptimizerFactory, SchedulerFactory, Trainable, with_gradient
@@ -31,7 +33,7 @@ class FilterModule(Trainable):
     ``predict`` gives a dict of the log-evidence, mean, variance and ESS.
 
     Args:
-        filter: Any filter of this library.
+        filter: A filter, of this library or your own.
         lr: The learning rate of the default optimiser, Adam.
         learn: ``"all"``, ``"model"``, or ``"proposal"`` for everything but the model.
         objective: ``"filtering"`` is log Ẑ; ``"iwae"`` is log Ẑ with no resampling; ``"elbo"`` is
@@ -88,13 +90,15 @@ class FilterModule(Trainable):
         """Run the filter."""
         return self.filter(*args, **kwargs)
 
-    def validation_step(self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0) -> None:
+    def validation_step(self, batch: Data, batch_index: int = 0, dataloader_idx: int = 0) -> None:
         self._evaluate(batch, "val")
 
-    def test_step(self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0) -> None:
+    def test_step(self, batch: Data, batch_index: int = 0, dataloader_idx: int = 0) -> None:
         self._evaluate(batch, "test")
 
-    def predict_step(self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0) -> Any:
+    def predict_step(
+        self, batch: Data, batch_index: int = 0, dataloader_idx: int = 0
+    ) -> dict[str, Tree]:
         result = self.filter(**_unpack(batch)[0])
         return {name: getattr(result, name) for name in ("log_evidence", "mean", "variance", "ess")}
 
@@ -104,7 +108,7 @@ class FilterModule(Trainable):
     def _metric_names(self) -> list[str]:
         return ["bound", "ess", *["error"] * (self.objective == "supervised")]
 
-    def _rehearse(self, batch: Any) -> None:
+    def _rehearse(self, batch: Data) -> None:
         self.filter(**_unpack(batch)[0])
 
     def _parameters_of(self, part: str) -> list[nn.Parameter]:
@@ -116,18 +120,18 @@ class FilterModule(Trainable):
             and (part == "all" or (id(parameter) in own) == (part == "model"))
         ]
 
-    def _objective(self, batch: Any) -> Tensor:
+    def _objective(self, batch: Data) -> Tensor:
         if self.objective != "inclusive-kl":
             return self._evaluate(batch, "train")
         # Apart, since a proposal that rests on the model must not pull the model toward itself.
-        total: Any = None
+        total: Tree = None
         for part in ("proposal", "model"):
             if self.learn in (part, "all") and self._parameters_of(part):
                 value = self._evaluate(batch, "train", part)
                 total = value if total is None else total + (value - value.detach())
         return total
 
-    def _evaluate(self, batch: Any, stage: str, part: str | None = None) -> Tensor:
+    def _evaluate(self, batch: Data, stage: str, part: str | None = None) -> Tensor:
         """The objective a step. With ``part``, only that part's parameters get its gradient."""
         given, states = _unpack(batch)
         if self.objective == "supervised" and states is None and stage == "train":
@@ -136,7 +140,7 @@ class FilterModule(Trainable):
         eager_gradient = stage == "train" and (part is not None or self.truncate is not None)
         gradients: Any = None
         found: Any
-        sums, learned = dict[str, Any](), None
+        sums, learned = dict[str, Tensor](), None
         scale = self._loss_scale() if eager_gradient else 1.0
         for result, active, span, steps in self._windows(runner, given):
             terms = {"bound": result.log_factors.sum(), "ess": (result.ess * active).sum()}
@@ -166,8 +170,8 @@ class FilterModule(Trainable):
         return with_gradient(objective, learned, unscaled)
 
     def _windows(
-        self, runner: Filter, given: dict[str, Any]
-    ) -> Iterator[tuple[Any, Tensor, tuple[int, int], Tensor]]:
+        self, runner: Filter, given: dict[str, Tree]
+    ) -> Iterator[tuple[FilterResult, Tensor, tuple[int, int], Tensor]]:
         """Each window's result, its real steps ``(*batch, T)``, its span, and the batch's steps."""
         moments = self.objective == "supervised"
         if self.truncate is None and self.objective != "elbo":
@@ -198,7 +202,7 @@ class FilterModule(Trainable):
             state = result.state.detach()
 
 
-def _unpack(batch: Any) -> tuple[dict[str, Any], Any]:
+def _unpack(batch: Data) -> tuple[dict[str, Tree], Tree]:
     """The filter's arguments, and the true states, padded, if the batch has them."""
     if isinstance(batch, Mapping):
         given = dict(batch)
@@ -215,13 +219,13 @@ def _unpack(batch: Any) -> tuple[dict[str, Any], Any]:
     return {"y": batch}, None
 
 
-def _padded(states: Any) -> Any:
+def _padded(states: Tree) -> Tree:
     if isinstance(states, Mapping):
         return {name: _padded(part) for name, part in states.items()}
     return None if states is None else read_panel(states, None, None).y
 
 
-def _are_series(items: Sequence[Any]) -> bool:
+def _are_series(items: Sequence[Tree]) -> bool:
     """Whether a loader's items are series, and cannot be such as ``(y, inputs, states)``."""
     shapes = [np.shape(item) for item in items]
     if not all(shapes) or len({shape[1:] for shape in shapes}) != 1:

@@ -9,8 +9,10 @@ from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils._pytree import tree_leaves
 
+from ..core.tree import Tree
 
-def preview(trainer: Trainer, stage: str) -> Iterator[Any]:
+
+def preview(trainer: Trainer, stage: str) -> Iterator[Tree]:
     """The batches of ``stage``, such as ``"fit"``, before its loop has asked for them."""
     loop = {
         "fit": trainer.fit_loop,

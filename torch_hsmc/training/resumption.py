@@ -3,15 +3,15 @@
 import random
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from ..core.tree import Tree
 from . import loaders
 
-RandomState = dict[str, Any]
+RandomState = dict[str, Tree]
 
 _KEY = "torch_hsmc_random"
 
@@ -70,7 +70,7 @@ class Resumption(Callback):
         if self.resumed and trainer.fit_loop.is_resuming and not read_once:
             loaders.rewind(trainer)
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, *_: object, **__: object) -> None:
         now = _capture(trainer)
         self.marks.setdefault("epoch", now)
         self.marks.update(before=self.marks.get("now", now), now=now)
@@ -93,11 +93,11 @@ class Resumption(Callback):
         if self._between_epochs:
             self.marks["now"] = _capture(trainer)
 
-    def on_exception(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+    def on_exception(self, trainer: Trainer, *_: object, **__: object) -> None:
         self._failed = True
 
     def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Tree]
     ) -> None:
         self._catch_up(trainer)
         if "now" not in self.marks:
@@ -110,7 +110,7 @@ class Resumption(Callback):
         checkpoint[_KEY] = ranks
 
     def on_load_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Tree]
     ) -> None:
         if trainer.state.fn != "fit" or _KEY not in checkpoint:
             return
@@ -135,7 +135,7 @@ def _reloads(trainer: Trainer, epoch: int) -> bool:
     return period > 0 and epoch % period == 0
 
 
-def _settle(loop: dict[str, Any]) -> int:
+def _settle(loop: dict[str, Tree]) -> int:
     """Put a stored loop inside an epoch or between two, and give that epoch's batches so far.
 
     Lightning counts an epoch that ``max_steps`` cut short as whole, and with ``max_steps`` it adds
