@@ -177,6 +177,11 @@ def test_a_count_with_a_mean_of_zero_is_a_point_mass(name):
         dist.Poisson,
         BY_MEAN["binomial"],
         BY_MEAN["negative binomial by probs"],
+        BY_MEAN["negative binomial by logits"],
+        BY_MEAN["binomial by logits"],
+        BY_MEAN["gamma-poisson by rate"],
+        BY_MEAN["zero-inflated"],
+        lambda m: dist.NegativeBinomial(10.0, logits=m.log() - math.log(10)),
         lambda m: dist.Normal(m, m / 2),
         lambda m: dist.StudentT(4.0, m, m),
     ],
@@ -199,6 +204,7 @@ INVALID = {
     "gamma rate": lambda b: dist.Gamma(2.0, b),
     "gamma shape": lambda b: dist.Gamma(b, 2.0),
     "beta": lambda b: dist.Beta(b, 2.0),
+    "shifted beta": lambda b: dist.AffineBeta(2.0, 2.0, 0.0, b),
     "exponential": lambda b: dist.Exponential(b),
     "uniform": lambda b: dist.Uniform(0.0, b),
     "von mises": lambda b: dist.VonMises(0.0, b.sqrt()),
@@ -271,3 +277,10 @@ def test_counts_that_float32_cannot_move_by_one_are_reported(transition):
     with pytest.warns(hsmc.InferenceWarning, match="float64"):
         model.simulate(5)
     assert hsmc.ParticleFilter(model.double(), 10)(torch.zeros(5)).particles.min() < 2e7
+
+
+@pytest.mark.parametrize("law", [dist.Poisson, BY_MEAN["binomial"], BY_MEAN["geometric"]])
+def test_counts_run_on_the_meta_device(law):
+    model = model_of(lambda: law(t(1.0)), law, law).to("meta")
+    y = torch.ones(3, 4, device="meta")
+    assert hsmc.ParticleFilter(model, 5, validate=False)(y).mean.shape == (3, 4)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from checks import assert_mean, assert_unbiased
 from scipy import integrate, special, stats
-from torch.distributions import constraints
+from torch.distributions import constraints, transforms
 from zoo import grid_filter, model_of
 
 import torch_hsmc as hsmc
@@ -143,6 +143,7 @@ def by_quadrature(law, likelihood):
     return math.log(integrate.quad(lambda u: likelihood(law.ppf(u)), 0, 1, limit=200)[0])
 
 
+transformed = dist.TransformedDistribution
 COUNTS = [5.0, 7, 1, 0]
 EDGES = {
     "dirichlet": (
@@ -186,6 +187,28 @@ EDGES = {
         lambda x: 5 * ((x + 1) / 2).log(),
         log_beta(5.05, 0.05) - log_beta(0.05, 0.05),
     ),
+    "reflected beta": (
+        lambda: transformed(dist.Beta(0.03, 0.08), transforms.AffineTransform(1.0, -2.0)),
+        lambda x: 5 * ((1 - x) / 2).log(),
+        log_beta(5.03, 0.08) - log_beta(0.03, 0.08),
+    ),
+    "vague logit-normal": (
+        lambda: transformed(dist.Normal(5.0, 20.0), transforms.SigmoidTransform()),
+        lambda x: -4 * x,
+        by_quadrature(stats.norm(5, 20), lambda u: math.exp(-4 * special.expit(u))),
+    ),
+    "vague correlations": (
+        lambda: transformed(
+            dist.Normal(t([2.0, 2.0]), 10.0).to_event(1), transforms.TanhTransform()
+        ),
+        lambda x: -x.sum(-1),
+        2 * by_quadrature(stats.norm(2, 10), lambda u: math.exp(-math.tanh(u))),
+    ),
+    "vague exponential of a normal": (
+        lambda: transformed(dist.Normal(0.0, 100.0), transforms.ExpTransform()),
+        lambda x: -x,
+        by_quadrature(stats.norm(0, 100), lambda u: math.exp(-math.exp(min(u, 9)))),
+    ),
     "weibull": (
         lambda: dist.Weibull(1.0, 0.05),
         lambda x: -x,
@@ -212,6 +235,26 @@ def test_moves_keep_the_share_of_draws_on_an_edge(dtype, as_target):
     x, law = sampler().particles, stats.beta(0.01, 0.03)
     for level in (1e-25, 1e-5, 0.5, 1 - 1e-5):
         assert_mean((x < level).double().mean(0), law.cdf(level), within=0.04)
+
+
+def shifted_neural(model):
+    proposal = proposals.Neural(model)
+    hsmc.ParticleFilter(model, 2, proposal=proposal)([0.0, 0.0])
+    for parameter in proposal.parameters():
+        parameter.add_(0.05 * torch.randn_like(parameter))
+    return proposal
+
+
+@pytest.mark.parametrize("build", [proposals.Laplace, proposals.Unscented, shifted_neural])
+@pytest.mark.parametrize("family", ["gamma", "beta"])
+def test_a_proposal_keeps_a_states_mass_at_an_edge(family, build):
+    law, seen, y, exact = {
+        "gamma": (dist.Gamma(0.01, 1.0), dist.Poisson, 0.0, poisson_gamma(0.01, 1, 0)),
+        "beta": (dist.Beta(0.05, 0.05), dist.Bernoulli, 1.0, math.log(0.5)),
+    }[family]
+    model = model_of(lambda: law, lambda x: law, seen)
+    found = hsmc.ParticleFilter(model, 300, proposal=build(model))(torch.full((30, 2), y))
+    assert_unbiased(found.log_evidence, 2 * exact, within=0.08)
 
 
 SUPPORTS = [

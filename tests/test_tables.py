@@ -220,3 +220,11 @@ def test_parameter_samplers_read_tables_and_ragged_lists():
 
     assert_close(draws(FRAME[::-1]), draws(WIDE))
     assert_close(draws([V[:2], V]), draws([V, V], None, [2, 5]))
+
+
+def test_bands_draws_dated_data_in_the_order_of_the_filter():
+    figure = pytest.importorskip("matplotlib.figure")
+    y = pd.DataFrame({"date": pd.date_range("2020", periods=3)[::-1], "value": [3.0, 2.0, 1.0]})
+    result = hsmc.ParticleFilter(hsmc.models.StochasticVolatility(0.9, 0.5), 10)(y)
+    ax = hsmc.plot.bands(result, y, figure.Figure().subplots())
+    assert ax.lines[1].get_ydata().tolist() == [1.0, 2.0, 3.0]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .core.tree import Tree
+from .data.panel import read_panel
 from .data.tables import Data, as_tensor
 from .filters.results import FilterResult, require_history
 from .homotopy.filter import HomotopyFilter
@@ -62,7 +63,8 @@ def bands(
         range(len(mean)), low, high, color=line.get_color(), alpha=0.2, lw=0, label=label
     )
     if y is not None:
-        ax.plot(_curve(as_tensor(y, "y")), ".", color="0.2", markersize=4, label="data")
+        data = read_panel(y, None, None).arranged(scalar=True).y
+        ax.plot(_curve(data), ".", color="0.2", markersize=4, label="data")
     ax.set(xlabel="step", ylabel=part or "state")
     ax.legend()
     return ax

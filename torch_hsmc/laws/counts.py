@@ -14,10 +14,15 @@ from torch import distributions as td
 from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid
 
+from ..core import calculus
 from ..core.devices import wide_dtype
 from .placement import unexpanded
 
 Trials = td.Bernoulli | td.Binomial | td.Geometric | td.NegativeBinomial
+Gradients = tuple[Tensor | None, ...]
+
+_SINGULAR = ("LogBackward", "Log1pBackward", "LogitBackward", "ReciprocalBackward", "DivBackward")
+_SHIELDED_OPERATIONS = 4
 
 
 def log_or_minus_inf(value: Tensor) -> Tensor:
@@ -31,6 +36,32 @@ def _times(count: Tensor, log_chance: Tensor) -> Tensor:
     """count·log_chance, with 0·(−inf) = 0 in value and gradient."""
     never = log_chance.isneginf()
     return (count * log_chance.masked_fill(never, 0.0)).masked_fill(never & (count != 0), -math.inf)
+
+
+def _shielded(parameter: Tensor) -> Tensor:
+    """``parameter``, whose making passes a gradient of 0 back as 0.
+
+    A mean of 0 comes as ``(mean / k).log()`` or ``k / mean``, whose derivatives make that 0 / 0.
+    """
+    if parameter.requires_grad and not torch.compiler.is_compiling() and not calculus.in_state():
+        nodes = [parameter.grad_fn]
+        for _ in range(_SHIELDED_OPERATIONS):
+            for node in filter(None, nodes):
+                if node.name().startswith(_SINGULAR):
+                    node.register_hook(_keep_zeros)
+            nodes = [later for node in filter(None, nodes) for later, _ in node.next_functions]
+    return parameter
+
+
+def _keep_zeros(made: Gradients, given: Gradients) -> Gradients:
+    # A gradient that was summed over particles cannot be told apart again, and stays NaN.
+    (cause,) = given
+    return tuple(
+        each.masked_fill((cause == 0) & each.isnan(), 0.0)
+        if each is not None and cause is not None and each.shape == cause.shape
+        else each
+        for each in made
+    )
 
 
 def _wide(*tensors: Tensor) -> list[Tensor]:
@@ -47,7 +78,7 @@ def _given_probs(law: Trials | td.Categorical) -> bool:
 def _log_chances(law: Trials) -> tuple[Tensor, Tensor]:
     """log p and log(1 − p), from whichever of ``probs`` and ``logits`` was given."""
     given = _given_probs(law)
-    (value,) = _wide(law.probs if given else law.logits)
+    (value,) = _wide(law.probs if given else _shielded(law.logits))
     if not given:
         return logsigmoid(value), logsigmoid(-value)
     sure = value == 1
@@ -72,7 +103,7 @@ def _poisson(law: td.Poisson, value: Tensor) -> Tensor:
 def _bernoulli(law: td.Bernoulli, value: Tensor) -> Tensor:
     if _given_probs(law):
         return torch.where(value == 1, *_log_chances(law))
-    return logsigmoid(law.logits * (2 * value - 1))
+    return logsigmoid(_shielded(law.logits) * (2 * value - 1))
 
 
 def _binomial(law: td.Binomial, value: Tensor) -> Tensor:
@@ -92,7 +123,7 @@ def _negative_binomial(law: td.NegativeBinomial, value: Tensor) -> Tensor:
 
 
 def _gamma_poisson(law: pyro.GammaPoisson, value: Tensor) -> Tensor:
-    r, rate, k = _wide(law.concentration, law.rate, value)
+    r, rate, k = _wide(law.concentration, _shielded(law.rate), value)
     odds = log_or_minus_inf(rate)
     return _log_rising(r, k) + _times(k, logsigmoid(-odds)) + _times(r, logsigmoid(odds))
 

@@ -15,7 +15,7 @@ from ..core.devices import full_precision, wide_dtype
 from ..core.weights import log_sum
 from . import counts, edges, normal
 from .placement import place, unexpanded
-from .supports import WRAPPERS, Angle, contains, ends_of, interior_point, support_of
+from .supports import WRAPPERS, Angle, contains, ends_of, interior_point, is_transformed, support_of
 from .validity import invalid
 
 _GAUSSIANS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
@@ -161,6 +161,8 @@ def _stable(law: Distribution, value: Tensor) -> Tensor:
 def _cancels(law: Distribution) -> bool:
     base = getattr(law, "base_dist", None)
     learned = any(isinstance(step, torch.nn.Module) for step in getattr(law, "transforms", ()))
+    if is_transformed(law) and edges.exponents(law) is not None:
+        return True  # Undoing the transforms rounds the distance from a bound.
     return isinstance(law, _CANCELLING) or (base is not None and not learned and _cancels(base))
 
 

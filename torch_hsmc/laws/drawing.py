@@ -97,11 +97,17 @@ def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
         shares = _log_gamma(weights.expand(full)).softmax(-1)
         shares = shares if distribution.has_rsample else shares.detach()
         return shares[..., 0] if is_beta else shares
+    if isinstance(law, td.Binomial) and law.total_count.is_meta:  # torch has no such kernel.
+        return law.total_count.new_empty(
+            shape + distribution.batch_shape + distribution.event_shape
+        )
     if isinstance(law, td.Wishart):
         return _wishart(law, shape + distribution.batch_shape + distribution.event_shape)
     try:
         return (distribution.rsample if distribution.has_rsample else distribution.sample)(shape)
     except NotImplementedError as error:
+        if str(error):  # It has a sampler, which torch lacks on this device or in this dtype.
+            raise
         raise NotImplementedError(
             f"A {type(law).__name__} cannot be drawn from, so it can only be observed. Give the "
             "state or the prior a law that has a sampler."

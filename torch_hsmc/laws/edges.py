@@ -8,6 +8,7 @@ coordinates spread the atom over a tail whose volume is d.
 
 import math
 import warnings
+from typing import Any
 
 import pyro.distributions as pyro
 import torch
@@ -18,9 +19,12 @@ from torch.distributions.constraints import Constraint
 
 from ..core import calculus
 from ..core.faults import InferenceWarning
-from .supports import Angle, Bound, ends_of, is_transformed, support_of, unwrapped
+from .supports import Angle, Bound, Range, ends_of, is_transformed, support_of, unwrapped
 
 Exponents = tuple[Tensor | float, Tensor | float]
+
+# Near a bound, the distance from it is exp(−rate·|u|) after each of these maps of u.
+_SQUASHING_RATES = {td.ExpTransform: 1, td.SigmoidTransform: 1, td.TanhTransform: 2}
 
 
 def least(dtype: torch.dtype) -> float:
@@ -60,7 +64,27 @@ def exponents(law: Distribution) -> Exponents | None:
         reach = math.log(least(law.loc.dtype))
         low, high = (_hazard((reach + side * law.loc) / law.scale) for side in (-1, 1))
         return low / law.scale, high / law.scale
-    return None
+    return _transformed_exponents(law) if is_transformed(law) else None
+
+
+def _transformed_exponents(law: Any) -> Exponents | None:
+    """Those of a squashed normal, or of a family above, under any affine maps."""
+    base, maps = unwrapped(law.base_dist), law.transforms
+    rate = _SQUASHING_RATES.get(type(maps[0])) if maps and isinstance(base, td.Normal) else None
+    affine = all(isinstance(each, td.AffineTransform) for each in maps[bool(rate) :])
+    found = None if isinstance(base, td.Dirichlet) else exponents(base)
+    if not affine or (rate is None and found is None) or isinstance(support_of(law), Range):
+        return None
+    sign = math.prod(each.sign for each in maps)
+    if found is None:
+        ends = inner_bounds(support_of(law), base.loc)  # type: ignore[attr-defined]
+        for each in reversed(maps):
+            ends = each.inv(ends[0]), each.inv(ends[1])
+        low, high = (sign * (end - base.loc) / base.scale for end in ends)  # type: ignore[attr-defined]
+        return _hazard(low) / (rate * base.scale), _hazard(-high) / (rate * base.scale)  # type: ignore[attr-defined,operator]
+    if isinstance(sign, Tensor):
+        return torch.where(sign > 0, *found), torch.where(sign > 0, *found[::-1])
+    return found if sign > 0 else found[::-1]
 
 
 def _hazard(z: Tensor) -> Tensor:
@@ -88,7 +112,22 @@ def log_atom(law: Distribution, value: Tensor) -> Tensor | None:
     if isinstance(law, td.Dirichlet):
         return -torch.where(value <= least(value.dtype), found[0], 1.0).log().sum(-1)
     low, high = inner_bounds(support_of(law), value)
-    return -torch.where(value <= low, found[0], torch.where(value >= high, found[1], 1.0)).log()
+    terms = -torch.where(value <= low, found[0], torch.where(value >= high, found[1], 1.0)).log()
+    return terms.flatten(-len(law.event_shape)).sum(-1) if law.event_shape else terms
+
+
+def piles_up(distribution: Distribution, like: Tensor) -> Tensor | None:
+    """Where, in its batch, an atom holds about 10⁻³ or more; ``None`` for a family with none."""
+    law = unwrapped(distribution)
+    found = exponents(law)
+    if found is None:
+        return None
+    piled = like.new_zeros(distribution.batch_shape + distribution.event_shape, dtype=torch.bool)
+    for power, end in zip(found, ends_of(support_of(law)), strict=True):
+        coarse, fine = -math.log(4 * torch.finfo(like.dtype).eps), -math.log(least(like.dtype))
+        span = fine if end is None else (end != 0) * (coarse - fine) + fine
+        piled = piled | (power * span < math.log(1e3))
+    return piled.reshape(*distribution.batch_shape, -1).any(-1)
 
 
 def guard_moving_bounds(

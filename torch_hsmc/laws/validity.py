@@ -6,6 +6,7 @@ A parameter on its bound is valid: a scale of 0 can be drawn from, and a mean of
 import copy
 
 import torch
+from pyro.distributions import AffineBeta
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
@@ -19,6 +20,8 @@ def invalid(distribution: Distribution) -> Tensor | None:
     found = None
     flags = [(flag, distribution) for flag in _violations(distribution).values()]
     flags += [(invalid(inner), inner) for inner in _nested(distribution).values()]  # type: ignore[misc]
+    if isinstance(distribution, AffineBeta):  # It keeps its scale in a transform.
+        flags.append((~(torch.as_tensor(distribution.scale) >= 0), distribution))
     for flag, owner in flags:
         if flag is not None:
             rank = max(flag.dim(), len(owner.batch_shape))

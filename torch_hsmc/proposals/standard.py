@@ -161,6 +161,10 @@ class Elliptical(Distribution):
         """The value at the centre of the coordinates."""
         return self.shape.coordinates.from_vector(self.shape.centre)[0]
 
+    def reaches_edges(self) -> Tensor:
+        """Where it spans orders of magnitude, as a fit to mass at an edge does."""
+        return (self.shape.root.square().sum(-1) > 1).any(-1)
+
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         coordinates, centre, root = self.shape
         white = torch.randn_like(centre.expand(*sample_shape, *centre.shape))

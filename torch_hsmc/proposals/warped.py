@@ -72,6 +72,10 @@ class Warped(Distribution):
     def support(self) -> Constraint | None:
         return reach(self.where.coordinates)
 
+    def reaches_edges(self) -> bool:
+        """It has the tails of its base."""
+        return True
+
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         coordinates, centre, spread = self.where
         frame = Frame((*sample_shape, *self.batch_shape), centre.device, centre.dtype)

@@ -12,6 +12,7 @@ from ..core.weights import score
 from ..data.layout import fit
 from ..laws.densities import log_prob_of_state
 from ..laws.drawing import Frame, sample
+from ..laws.edges import piles_up
 from ..laws.parts import WHOLE, Law, draw_part, is_deterministic, parts_of, plus, resolve, whole_of
 from ..laws.supports import Angle, interior_point, nearest_turn, support_of
 from ..laws.typical import centre
@@ -66,10 +67,10 @@ class Guided:
             source = f"proposal.{method}" + ("" if name == WHOLE else f"[{name!r}]")
             guide = fit(resolve(offered[name], state, frame), frame, source)
             _check_match(target, guide, source)
-            lost = None
+            lost, used = None, _where_used(target, guide, frame, usable)
             if value is None:
-                value, lost = self._draw(target, guide, frame, usable)
-            state[name] = self._weigh(value, target, guide, usable, given is not None, lost)
+                value, lost = self._draw(target, guide, frame, used)
+            state[name] = self._weigh(value, target, guide, used, given is not None, lost)
         self.state: Tree = whole_of(state)
 
     def _draw(
@@ -83,7 +84,7 @@ class Guided:
             lost = _differ(_as_drawn_by(guide, target, value), drawn, guide)
         if usable is None:
             return value, lost
-        value = select(usable.unsqueeze(0), value, sample(target, frame)[0])
+        value = select(usable, value, sample(target, frame)[0])
         return value, None if lost is None else lost & usable
 
     def _weigh(
@@ -118,6 +119,22 @@ class Guided:
             return value
         # A draw outside the model's support has zero weight, but the model must still accept it.
         return torch.where(align(log_prior.isneginf(), value), interior_point(target, value), value)
+
+
+def _where_used(
+    target: Distribution, guide: Distribution, frame: Frame, usable: Tensor | None
+) -> Tensor | None:
+    """Which particles ``(N, *batch)`` draw from ``guide``; ``None`` for all.
+
+    A law that is made in coordinates does not know its own mass on an inner bound, and says where
+    it ``reaches_edges``. There, a ``target`` with such mass is drawn from itself.
+    """
+    usable = None if usable is None else usable.unsqueeze(0)
+    piled = piles_up(target, frame.zeros()) if hasattr(guide, "reaches_edges") else None
+    if piled is None:
+        return usable
+    sound = ~(piled & guide.reaches_edges()).expand(frame.shape)  # type: ignore[attr-defined]
+    return sound if usable is None else sound & usable
 
 
 def _turn_of(*laws: Distribution) -> Angle | None:
