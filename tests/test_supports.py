@@ -1,5 +1,6 @@
 """Supports that are not what a distribution declares, or that floats cannot hold."""
 
+import cmath
 import math
 
 import pyro.distributions as dist
@@ -13,6 +14,8 @@ from zoo import grid_filter, model_of
 import torch_hsmc as hsmc
 from torch_hsmc import moves, proposals, schedules
 from torch_hsmc.laws.coordinates import Coordinates, flat
+from torch_hsmc.laws.drawing import Frame
+from torch_hsmc.proposals.weighting import Guided
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 t = torch.tensor
@@ -235,6 +238,40 @@ def test_moves_keep_the_share_of_draws_on_an_edge(dtype, as_target):
     x, law = sampler().particles, stats.beta(0.01, 0.03)
     for level in (1e-25, 1e-5, 0.5, 1 - 1e-5):
         assert_mean((x < level).double().mean(0), law.cdf(level), within=0.04)
+
+
+class Wide(proposals.Proposal):
+    """A third of its draws are more than half a turn from its centre."""
+
+    def initial(self, y, ctx):
+        return dist.Normal(y, 3.0)
+
+
+@pytest.mark.parametrize("kind", [hsmc.ParticleFilter, hsmc.HomotopyFilter])
+def test_a_proposal_on_the_line_counts_within_half_a_turn(kind):
+    model = model_of(lambda: dist.VonMises(0.0, 0.5), *[lambda x: dist.VonMises(x, 1.0)] * 2)
+    exact = special.i0(abs(0.5 + cmath.exp(2j))) / (math.tau * special.i0(0.5) * special.i0(1))
+    found = kind(model, 400, proposal=Wide())(torch.full((40, 1), 2.0), lengths=1)
+    assert_unbiased(found.log_evidence, math.log(exact), within=0.05)
+
+
+def test_a_periodic_proposal_has_no_density_beyond_its_turn_of_a_state_on_the_line():
+    frame, heading = Frame((2,), torch.device("cpu"), torch.float32), t([1.0, 1.0 + math.tau])
+    guided = Guided(dist.Normal(0.0, 9.0), dist.VonMises(0.0, 1.0), frame, None, "", given=heading)
+    assert guided.log_proposal.exp().tolist() == pytest.approx([stats.vonmises.pdf(1, 1), 0], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda x: transformed(dist.Normal(x, 1.0), transforms.SigmoidTransform()),
+        lambda x: transformed(dist.Beta(x + 2, 2.0), transforms.AffineTransform(0.0, 2.0)),
+    ],
+)
+def test_a_transformed_law_is_traced_whole(law, traced):
+    model = model_of(lambda: law(t(0.0)), law, law)
+    hsmc.ParticleFilter(model, 10, compile=True)(torch.full((5,), 0.5))
+    assert traced
 
 
 def shifted_neural(model):

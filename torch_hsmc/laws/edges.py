@@ -71,11 +71,13 @@ def _transformed_exponents(law: Any) -> Exponents | None:
     """Those of a squashed normal, or of a family above, under any affine maps."""
     base, maps = unwrapped(law.base_dist), law.transforms
     rate = _SQUASHING_RATES.get(type(maps[0])) if maps and isinstance(base, td.Normal) else None
-    affine = all(isinstance(each, td.AffineTransform) for each in maps[bool(rate) :])
+    affine = all(isinstance(each, td.AffineTransform) for each in maps[1 if rate else 0 :])
     found = None if isinstance(base, td.Dirichlet) else exponents(base)
     if not affine or (rate is None and found is None) or isinstance(support_of(law), Range):
         return None
-    sign = math.prod(each.sign for each in maps)
+    sign: Any = 1
+    for each in maps:
+        sign = sign * each.sign
     if found is None:
         ends = inner_bounds(support_of(law), base.loc)  # type: ignore[attr-defined]
         for each in reversed(maps):
@@ -83,7 +85,8 @@ def _transformed_exponents(law: Any) -> Exponents | None:
         low, high = (sign * (end - base.loc) / base.scale for end in ends)  # type: ignore[attr-defined]
         return _hazard(low) / (rate * base.scale), _hazard(-high) / (rate * base.scale)  # type: ignore[attr-defined,operator]
     if isinstance(sign, Tensor):
-        return torch.where(sign > 0, *found), torch.where(sign > 0, *found[::-1])
+        first, last = found
+        return torch.where(sign > 0, first, last), torch.where(sign > 0, last, first)
     return found if sign > 0 else found[::-1]
 
 
