@@ -370,3 +370,40 @@ def test_pieces_that_do_not_combine_are_refused():
     for kind in FILTERS[1:]:
         with pytest.raises(ValueError, match="one Categorical"):
             kind(Drifting(), 5)(torch.zeros(3, 1))
+
+
+class Echo(conditional.ConditionallyLinearGaussian):
+    """The latent part holds the last observation, and is the offset of the next."""
+
+    def latent_initial(self, ctx):
+        return dist.Delta(torch.tensor(0.0))
+
+    def latent_transition(self, u, ctx):
+        return dist.Delta(u)
+
+    def linear_initial(self, u, ctx):
+        return torch.zeros(1), torch.eye(1)
+
+    def linear_transition(self, u, ctx):
+        return Affine(torch.zeros(1, 1), torch.eye(1))
+
+    def linear_observation(self, u, ctx):
+        return Affine(torch.eye(1), torch.eye(1), u.unsqueeze(-1))
+
+    def update(self, x, y, ctx):
+        return {**x, "latent": y[..., 0].expand_as(x["latent"])}
+
+
+def test_update_revises_the_latent_part():
+    y = torch.tensor([[1.0], [3.0], [2.0]])
+    exact = dist.Normal(torch.tensor([0.0, 1.0, 3.0]), 2**0.5).log_prob(y[:, 0]).sum()
+    torch.testing.assert_close(RaoBlackwellisedFilter(Echo(), 4)(y).log_evidence, exact)
+
+
+def test_an_update_that_reads_the_linear_part_is_refused():
+    class Peeking(Echo):
+        def update(self, x, y, ctx):
+            return {**x, "latent": x["linear"][..., 0]}
+
+    with pytest.raises(ValueError, match="uses the linear part"):
+        RaoBlackwellisedFilter(Peeking(), 4)(torch.ones(3, 1))

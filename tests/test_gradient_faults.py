@@ -212,3 +212,11 @@ def test_a_draw_that_rests_on_the_state_warns_too():
     )
     with pytest.warns(hsmc.InferenceWarning, match="draw of its own"):
         slope(hsmc.ParticleFilter(model, 10), t([math.nan, 1.0, 2.0]), a)
+
+
+def test_a_draw_hidden_in_update_is_warned_of():
+    chance = t(0.3, requires_grad=True)
+    model = stepping(lambda x: dist.Normal(x + chance, 1.0))
+    model.update = lambda x, y, ctx: x + torch.bernoulli(chance.expand(x.shape))
+    with pytest.warns(hsmc.InferenceWarning, match="draw of its own"):
+        slope(hsmc.ParticleFilter(model, 50), Y, chance)

@@ -284,3 +284,20 @@ def test_counts_run_on_the_meta_device(law):
     model = model_of(lambda: law(t(1.0)), law, law).to("meta")
     y = torch.ones(3, 4, device="meta")
     assert hsmc.ParticleFilter(model, 5, validate=False)(y).mean.shape == (3, 4)
+
+
+def test_a_target_that_takes_lgamma_of_large_counts_in_float32_is_warned_of():
+    def evidence_of(count):
+        prior = dist.Gamma(count, 1.0)
+        return hsmc.importance_sample(prior, lambda x: dist.Poisson(x).log_prob(count), 100)
+
+    with pytest.warns(hsmc.InferenceWarning, match="lgamma of large counts"):
+        evidence_of(t(1e7))
+    evidence_of(t(1e7).double())
+    evidence_of(t(100.0))
+
+
+def test_counts_given_as_float64_are_not_rounded():
+    model = observing(lambda x: dist.Poisson(N + x))
+    with pytest.raises(ValueError, match="would round"):
+        hsmc.ParticleFilter(model, 3)(t([N + 1.0], dtype=torch.float64).numpy())

@@ -19,11 +19,13 @@ from ..models.step import Step
 from .model import (
     COVARIANCE,
     FACTORS,
+    LINEAR,
     MEAN,
     Affine,
     ConditionallyLinearGaussian,
     gaussian_of,
     latent_of,
+    latent_parts,
     motion_of,
     named,
     sensor_of,
@@ -75,7 +77,19 @@ class Marginalised(StateSpaceModel):
 
     def update(self, x: Tree, y: Tensor, ctx: Context) -> Tree:
         belief = _belief(x)
-        return _conditioned(x, belief, self.innovate(x, belief, y, ctx))
+        return self.revised(_conditioned(x, belief, self.innovate(x, belief, y, ctx)), y, ctx)
+
+    def revised(self, x: Tree, y: Tensor, ctx: Context) -> Tree:
+        """``x`` after the model's own ``update``, which sees the latent parts alone."""
+        try:
+            return {**x, **self.joint.update(latent_parts(x), y, ctx)}
+        except KeyError as error:
+            if error.args != (LINEAR,):
+                raise
+            raise ValueError(
+                "model.update uses the linear part, which this filter integrates out. Revise the "
+                "latent parts alone, or use ParticleFilter."
+            ) from None
 
     def predict(self, x: Tree, ctx: Context) -> Factored:
         """The Kalman prediction, where ``x`` has the new latent parts and the old Kalman ones."""
@@ -145,6 +159,7 @@ class KalmanStep(Step):
         if state is not self._scored:
             self._score(state)
         updated = _conditioned(state, self._belief, self._innovation)
+        updated = self.model.revised(updated, self.y, self.ctx)
         self.watch_state("the Kalman mean or covariance", updated)
         return updated
 

@@ -259,6 +259,8 @@ def hidden_gradient(model: Model, layout: Layout, inputs: Tree) -> Tensor | None
             law = model.initial(ctx) if state is None else model.transition(state, ctx)
             state = _walk(law, frame, "the model", probe)[1]
             model.observation(state, ctx)
+            y = layout.filler.expand((*frame.shape[1:], *layout.filler.shape))
+            state = model.update(state, y, ctx)
     return warning_in_backward(probe.hidden)
 
 

@@ -14,6 +14,7 @@ from ..core.memory import require_memory
 from ..core.tree import Tree, align, leaves, shapes_of, tree_map
 from ..laws.densities import has_marginals
 from ..laws.drawing import Frame
+from ..laws.supports import support_of
 from .context import Model
 from .layout import Layout, ShapeError, confirm, discover
 from .padding import held, opening
@@ -163,7 +164,7 @@ def fit_panel(
         layout = examine(lambda own, *rest: confirm(own, rough, batch, *rest), found, steps)
 
     values = y.movedim(axis, 0) if timed else y.unsqueeze(0)
-    if validate and not y.is_floating_point():
+    if validate and (not y.is_floating_point() or support_of(layout.observation).is_discrete):
         _refuse_rounding(values, dtype)
     values = spread(values.to(device, dtype), len(own), batch)
     inputs = tree_map(lambda covariate: covariate.spread(batch), found)
@@ -317,7 +318,7 @@ def _lengths(
 
 
 def _refuse_rounding(counts: Tensor, dtype: torch.dtype) -> None:
-    if (counts.to(dtype).to(counts.dtype) != counts).any():
+    if ((counts.to(dtype).to(counts.dtype) - counts).to(torch.float32).abs() >= 1).any():
         raise ValueError(f"y holds integers that {dtype} would round. Call model.double().")
 
 
