@@ -13,6 +13,7 @@ OPAQUE = ("torch_hsmc.gradients", "torch_hsmc.moves")
 LIGHTNING = ("_step", "_dataloader", "setup", "_optimizers", "_callbacks", "_gradient_clipping")
 # How the library's parts drive one another.
 PLUMBING = ("prepare", "run", "run_level", "variant", "set_up", "sample_parents", "log_backward")
+PLUMBING += ("log_metrics", "loss_scale", "jump", "take_shape_from", "point")
 # They stand once, under the class that users extend.
 HOOKS = ("advance", "bind", "moments", "mutate", "select")
 
@@ -57,10 +58,10 @@ def entries(module):
             yield name + signature(item), item, []
             continue
         made = not issubclass(item, BaseException) and not name.endswith(
-            ("Result", "State", "Replicates", "Step", "Resampler", "Estimator")
+            ("Result", "State", "Replicates", "Step", "Resampler", "Estimator", "Chains")
         )
         call = signature(item if issubclass(item, tuple) else item.__init__) if made else ""
-        opaque = module.__name__ in OPAQUE and name not in ("Estimator", "Move")
+        opaque = module.__name__ in OPAQUE and name not in ("Estimator", "Move", "Chains")
         yield name + call, item, [] if opaque else list(members(item))
 
 

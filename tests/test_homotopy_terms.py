@@ -41,8 +41,7 @@ def test_the_bound_s_gradient_in_the_base():
     centre, h = torch.ones(100, requires_grad=True), torch.tensor([0, 0.3, 0.7, 1])
     path = hsmc.TemperedPath(lambda: dist.Normal(centre, 1.0), log_target=lambda x: -2 * x**2)
     sampler = hsmc.HomotopySampler(path, 1000, schedule=h)
-    sampler._tunes_base = True
-    result = sampler()
+    result = sampler(learn_base=True)
     (found,) = torch.autograd.grad(result.bound.sum(), centre)
     assert_mean(found, torch.func.grad(bound)(torch.tensor(1.0), h), within=0.05)
 

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from .core import arguments
-from .core.devices import Anchored, wide_dtype
+from .core.devices import Anchored, anchor_of, wide_dtype
 from .core.weights import normalise
 
 __all__ = ["Adaptive", "Explicit", "Function", "Learned", "Linear", "Power", "predicted_variance"]
+
+ScheduleLike: TypeAlias = nn.Module | Sequence[float] | Tensor | None
 
 _BISECTIONS = 14
 
@@ -31,11 +33,11 @@ class Explicit(Anchored):
             raise ValueError(f"A schedule is a list of values from 0 to 1, not {values}.")
         if not (h.diff() >= 0).all():
             raise ValueError(f"A schedule must never fall, but this one does: {values}.")
-        self.register_buffer("values", (h / h[-1]).to(self._anchor.device))
+        self.register_buffer("values", (h / h[-1]).to(anchor_of(self).device))
 
     def forward(self) -> Tensor:
         """The M + 1 values of h."""
-        return self.values.to(self._anchor.dtype)
+        return self.values.to(anchor_of(self).dtype)
 
     def extra_repr(self) -> str:
         return f"M={len(self.values) - 1}"
@@ -134,7 +136,7 @@ class Adaptive(nn.Module):
         return f"ess={self.ess}"
 
 
-def predicted_variance(log_mass: Callable[[Tensor], Tensor], schedule: Any) -> Tensor:
+def predicted_variance(log_mass: Callable[[Tensor], Tensor], schedule: ScheduleLike) -> Tensor:
     """N·Var(log Ẑ) for independent exact draws: Σ Z(2h′ − h)·Z(h) / Z(h′)² − 1 over the stages.
 
     Args:
@@ -146,7 +148,7 @@ def predicted_variance(log_mass: Callable[[Tensor], Tensor], schedule: Any) -> T
     return (log_mass(2 * then - now) + log_mass(now) - 2 * log_mass(then)).expm1().sum(-1)
 
 
-def as_schedule(schedule: Any) -> nn.Module:
+def as_schedule(schedule: ScheduleLike) -> nn.Module:
     """The module that ``schedule=`` stands for."""
     if schedule is None:
         return Adaptive()

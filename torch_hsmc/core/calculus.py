@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .tree import Tree, tree_map
+from .tree import T, Tree, leaves, rebuild, tree_map
 
 _IN_STATE = contextvars.ContextVar("differentiating in the state", default=False)
 
@@ -51,16 +51,18 @@ def _differentiating(at: Tensor) -> Iterator[None]:
             torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
 
 
-def gradient(function: Callable[[Tensor], tuple[Tensor, Tree]], at: Tensor) -> tuple[Tensor, Tree]:
+def gradient(function: Callable[[Tensor], tuple[Tensor, T]], at: Tensor) -> tuple[Tensor, T]:
     """The gradient of the sum of ``function(at)[0]``, and ``function(at)[1]``.
 
     Particles do not interact, so the sum gives each its own gradient. The results can be
     differentiated again only if gradients are enabled.
     """
+    trees = []
 
-    def total(point: Tensor) -> tuple[Tensor, Tree]:
+    def total(point: Tensor) -> tuple[Tensor, list[Tensor]]:
         value, extra = function(point)
-        return value.sum(), extra
+        trees.append(extra)  # torch.func refuses a tree with None in it.
+        return value.sum(), leaves(extra)
 
     # Autograd is the quicker, but refuses to save data that were made in inference mode.
     if (
@@ -69,14 +71,15 @@ def gradient(function: Callable[[Tensor], tuple[Tensor, Tree]], at: Tensor) -> t
         or torch.is_inference_mode_enabled()
     ):
         with _differentiating(at):
-            return torch.func.grad(total, has_aux=True)(at)
+            found, tensors = torch.func.grad(total, has_aux=True)(at)
+        return found, rebuild(trees[0], tensors)
     with torch.enable_grad(), _differentiating(at):
         point = at.detach().requires_grad_()
-        value, extra = total(point)
+        value = total(point)[0]
         found = (
             torch.autograd.grad(value, point, allow_unused=True)[0] if value.requires_grad else None
         )
-    return torch.zeros_like(at) if found is None else found, tree_map(Tensor.detach, extra)
+    return torch.zeros_like(at) if found is None else found, tree_map(Tensor.detach, trees[0])
 
 
 def is_differentiable(function: Callable[[Tensor], Tensor], at: Tensor) -> bool:

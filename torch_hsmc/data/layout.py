@@ -45,7 +45,8 @@ class Layout(NamedTuple):
             The likelihood then jumps as a draw moves, so only that density can carry a gradient.
         absorbs: Whether the model has an ``update`` of its own.
         copied_dims: How many leading batch dimensions are the library's copies of the series.
-        moving: What a filter's move works on: coordinates, or a target with no density yet.
+        moving: What a filter's move works on: coordinates, or its target's domain and whether
+            that is differentiable.
     """
 
     frame: Frame

@@ -108,10 +108,12 @@ class ParticleFilter(Filter):
         return guidance.bind_proposal(self.proposal, self.model, series, state)
 
     def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
-        log_eta = look_ahead(self.lookahead, population, step) if self.lookahead else None
+        log_eta, log_tilt = None, None
+        if self.lookahead:
+            log_eta, log_tilt = look_ahead(self.lookahead, population, step)
         parents, ancestors, due = self.selection(population, step, log_eta)
         if self.move is not None:
-            parents = rejuvenate(self.move, parents, due, step)
+            parents = rejuvenate(self.move, parents, due, step, log_tilt)
         return parents, ancestors
 
     def mutate(self, parents: dict[str, Tree], step: Step) -> Mutation:

@@ -1,15 +1,17 @@
 """The homotopy particle filter."""
 
 import math
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from ..core import arguments
 from ..core.population import Population
-from ..core.tree import leaves, tree_map
+from ..core.selection import Resampler
+from ..core.tree import Tree, leaves, tree_map
 from ..core.weights import normalise, score
+from ..data.layout import Layout
 from ..data.series import Series
 from ..data.tables import as_tensor
 from ..filters import guidance
@@ -22,7 +24,9 @@ from ..laws.supports import Angle, nearest_turn, support_of
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel
 from ..models.step import Step, method_name
+from ..moves.auto import MoveLike
 from ..proposals.base import Proposal
+from ..schedules import ScheduleLike
 from .annealing import Annealer, bound_term
 from .bridge import StepBridge, predictive
 
@@ -65,12 +69,12 @@ class HomotopyFilter(Filter):
         model: StateSpaceModel,
         num_particles: int,
         *,
-        schedule: Any = None,
-        move: Any = "auto",
+        schedule: ScheduleLike = None,
+        move: MoveLike = "auto",
         proposal: Proposal | None = None,
         widen: float | None = None,
         mixture: bool = False,
-        resampler: Any = "systematic",
+        resampler: str | Resampler = "systematic",
         ess_threshold: float = 1.0,
         checkpoint: int | None = None,
         compile: bool = False,
@@ -91,7 +95,7 @@ class HomotopyFilter(Filter):
         """The schedule."""
         return self.annealer.schedule
 
-    def log_posterior(self, result: FilterResult, x: Any, t: int) -> Tensor:
+    def log_posterior(self, result: FilterResult, x: Tree, t: int) -> Tensor:
         """The normalised log-density log p(x)·g(y_t | x) / Ẑ_t, ``(K, *batch)``.
 
         Args:
@@ -125,7 +129,8 @@ class HomotopyFilter(Filter):
                 parents = tree_map(
                     lambda leaf: leaf.select(len(frame.shape), t - 1), history.particles
                 )
-                log_prior = predictive(step, parents, history.log_weights[..., t - 1], state)
+                previous = Population({"state": parents}, history.log_weights[..., t - 1])
+                log_prior = predictive(step, previous, state)
             log_joint = log_prior + step.log_likelihood(state)
         return log_joint.masked_fill(log_prior.isneginf(), -math.inf) - result.log_factors[..., t]
 
@@ -148,7 +153,7 @@ class HomotopyFilter(Filter):
             guidance.bind_proposal(self.proposal, self.model, fixed, state).rows.features
         )
 
-    def _require_density(self, layout: Any, feature: str) -> None:
+    def _require_density(self, layout: Layout, feature: str) -> None:
         if layout.memory or layout.absorbs:
             raise ValueError(
                 f"{feature} needs the density of the whole state, which has deterministic memory "
@@ -164,25 +169,23 @@ class HomotopyFilter(Filter):
             particles = bridge.start(self.annealer.resampler)
         method = method_name(population)
         source = "model" if self.proposal is None else f"proposal.{method} or model"
-        step.watch_state(f"the state drawn from {source}.{method}", particles["state"])
-        step.watch_density(f"the log-density from model.{method}", particles["log_base"])
-        step.watch_density("the log-density from model.observation", particles["log_gain"])
-        log_factor = stages = accepted = torch.zeros_like(particles["log_gain"][0])
+        step.watch_state(f"the state drawn from {source}.{method}", particles.state)
+        step.watch_density(f"the log-density from model.{method}", particles.log_base)
+        step.watch_density("the log-density from model.observation", particles.log_gain)
+        log_factor = stages = accepted = torch.zeros_like(particles.log_gain[0])
         for stage in self.annealer.stages(bridge, particles):
             moving = stage.h < 1
             log_factor = log_factor + stage.log_factor
-            stages, accepted = stages + moving, accepted + moving * stage.acceptance
+            stages, accepted = stages + moving, accepted + moving * cast(Tensor, stage.acceptance)
             if tracking and (stage.next_h.requires_grad or self.proposal is not None):
-                log_start = (
-                    None if self.proposal is None else bridge.log_start(stage.before.particles)
-                )
+                log_start = bridge.log_start(stage.before.particles)
                 log_factor = log_factor + score(bound_term(stage, log_start))
         particles, log_weights = stage.after
-        state = particles["state"]
+        state = particles.state
         if tracking:
             state, log_joint = bridge.joint(particles)
             log_weights, fisher = normalise(log_weights + score(log_joint))
             log_factor = log_factor + score(fisher)
         step.diagnostics.update(stages=stages, acceptance=accepted / stages)
         kept = {"state": step.absorb(state), "memory": bridge.remember(particles)}
-        return Population(kept, log_weights), log_factor, particles["ancestors"]
+        return Population(kept, log_weights), log_factor, particles.auxiliary

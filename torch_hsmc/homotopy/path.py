@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core import arguments
-from ..core.devices import Anchored, placement, widest
-from ..core.tree import Tree, leaves
-from ..core.weights import one_each, temper
+from ..core import arguments, faults
+from ..core.devices import Anchored, forked_random, placement, widest
+from ..core.memory import require_memory
+from ..core.population import Population
+from ..core.tree import Tree, count, leaves, shapes_of
+from ..core.weights import one_each, uniform_like
 from ..laws.coordinates import extent
 from ..laws.drawing import Frame
 from ..laws.parts import (
@@ -27,9 +29,13 @@ from ..laws.parts import (
     resolve_all,
 )
 from ..laws.switches import unvalidated
+from ..moves.target import Point, Target
+from .annealing import Bridge
 from .pyro_path import PyroProgram
+from .sentinels import sentinel_level
 
 LogDensity = Callable[[Tree], Tensor]
+ExactDraws = Callable[[Tensor, int], Tree]
 
 
 class TemperedPath(Anchored):
@@ -88,7 +94,7 @@ class TemperedPath(Anchored):
         return cls(density, log_target=_LawDensity(prior, density, log_likelihood), **options)
 
     @staticmethod
-    def from_pyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> "TemperedPath":
+    def from_pyro(model: Callable[..., object], *args: object, **kwargs: object) -> "TemperedPath":
         """Go from the prior to the posterior of a Pyro model, called with these arguments.
 
         The particles are a dict of its latent sites. The model is written for one draw, with
@@ -100,15 +106,19 @@ class TemperedPath(Anchored):
         """log p(x) + h·L(x), the unnormalised log-density at ``x`` ``(N, *batch, *event)``."""
         with unvalidated():
             point = self._evaluate(x, self._frame(1))
-        h = torch.as_tensor(h, device=point["log_gain"].device)
-        return self.log_base_mass + point["log_base"] + temper(h, point["log_gain"])
+        h = torch.as_tensor(h, device=point.log_gain.device)
+        return self.log_base_mass + point.log_density(h)
 
     @property
     def _source(self) -> str:
         return "log_target" if self.log_likelihood is None else "log_likelihood"
 
-    def _law(self) -> Any:
-        return self.base if isinstance(self.base, Distribution | dict) else self.base()  # type: ignore[operator]
+    def _law(self) -> Law:
+        return (
+            self.base()
+            if callable(self.base) and not isinstance(self.base, Distribution)
+            else self.base
+        )
 
     def _frame(self, num_particles: int) -> Frame:
         own = frame_of(self._law())
@@ -130,19 +140,76 @@ class TemperedPath(Anchored):
     def _log_base(self, state: Tree, frame: Frame) -> Tensor:
         return log_density(self._law(), state, frame)
 
-    def _evaluate(self, state: Tree, frame: Frame) -> dict[str, Tree]:
+    def _evaluate(self, state: Tree, frame: Frame) -> Point:
         """The point at ``state``; its ``log_base`` is normalised."""
         frame = frame.resized(leaves(state)[0].shape[0])
         state, log_base = complete(self._law(), state, frame)
-        function: Any = self.log_target if self.log_likelihood is None else self.log_likelihood
+        function = getattr(self, self._source)
         log_gain = one_each(self._source, function(state), frame.shape).to(frame.dtype)
         if self.log_likelihood is None:
             log_gain = log_gain - log_base - self.log_base_mass.to(frame.dtype)
             if not isinstance(function, _LawDensity):
                 # A formula says nothing of the mass beyond an inner bound, so L is constant there.
                 log_gain = plus(log_gain, log_atoms(self._law(), state, frame))
-        log_gain = log_gain.masked_fill(log_base.isneginf(), -math.inf)
-        return {"state": state, "log_base": log_base, "log_gain": log_gain}
+        return Point(state, log_base, log_gain.masked_fill(log_base.isneginf(), -math.inf))
+
+
+class PathBridge(Bridge):
+    """A :class:`TemperedPath`, bound to the particles of one run.
+
+    Attributes:
+        start: Draws of the base.
+        source: The name of the argument that gives L.
+    """
+
+    def __init__(self, path: TemperedPath, size: int, draw: ExactDraws | None = None) -> None:
+        self.path, self.draw, self.source = path, draw, path._source
+        self.frame = frame = path._frame(size)
+        with forked_random(frame.device):  # A state, two densities and a weight must have room.
+            each = count(path._draw(frame.resized(1))) + 3 * math.prod(frame.shape[1:])
+        require_memory(f"num_particles={size}", size * each, frame.device, frame.dtype)
+        self._floor: Tensor | None = None
+        state = path._draw(frame)
+        self.fixed = Target(self._evaluate, path._domain(state, frame), chunk_size=path.chunk_size)
+        start = self.fixed.at(state)
+        self._floor = sentinel_level(start.log_gain)
+        self.start = self._floored(start)
+        if draw is None:
+            self.fixed = self.fixed._replace(differentiable=self.fixed.has_gradient(state))
+
+    def require_finite(self) -> None:
+        """Raise if a density is NaN or +inf at the draws of the base."""
+        densities = {
+            "the base's log-density": self.start.log_base,
+            self.source: self.start.log_gain,
+        }
+        watched = {name: faults.worst(values)[None] for name, values in densities.items()}
+        faults.require_finite(watched, self.frame.zeros()[:1], 0, "stage")
+
+    def log_base(self, state: Tree) -> Tensor:
+        """The base's log-density, with its gradient."""
+        return self.path._log_base(state, self.frame)
+
+    def target(self, particles: Point) -> Target:
+        return self.fixed
+
+    def shortcut(self, weighted: Population, h: Tensor) -> Population | None:
+        if self.draw is None:
+            return None
+        state = self.draw(h.to(self.frame.dtype), self.frame.shape[0])
+        shapes = shapes_of(state), shapes_of(self.start.state)
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"draw gave shape {shapes[0]}, but particles have shape {shapes[1]}.")
+        return Population(self.fixed.at(state), uniform_like(weighted.log_weights))
+
+    def _evaluate(self, state: Tree) -> Point:
+        return self._floored(self.path._evaluate(state, self.frame))
+
+    def _floored(self, point: Point) -> Point:
+        if self._floor is None:
+            return point
+        log_gain = point.log_gain
+        return point._replace(log_gain=log_gain.masked_fill(log_gain <= self._floor, -math.inf))
 
 
 class _PyroPath(TemperedPath):
@@ -164,9 +231,9 @@ class _PyroPath(TemperedPath):
         return self.program.domain(state)
 
     def _log_base(self, state: Tree, frame: Frame) -> Tensor:
-        return self._evaluate(state, frame)["log_base"]
+        return self._evaluate(state, frame).log_base
 
-    def _evaluate(self, state: Tree, frame: Frame) -> dict[str, Tree]:
+    def _evaluate(self, state: Tree, frame: Frame) -> Point:
         return self.program.evaluate(state, frame.dtype)
 
 

@@ -22,6 +22,7 @@ from ..laws.densities import log_prob, log_prob_of_state
 from ..laws.drawing import Frame, sample
 from ..laws.parts import frame_of, is_deterministic, resolve
 from ..laws.switches import unvalidated
+from ..moves.target import Point
 
 Values = dict[str, Tensor]
 
@@ -80,7 +81,9 @@ class PyroProgram:
         example: The values of all sites in one run, which show the device and the precision.
     """
 
-    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any) -> None:
+    def __init__(
+        self, model: Callable[..., Tree], args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> None:
         self.model, self.args, self.kwargs = model, args, kwargs
         with unvalidated(), torch.no_grad(), forked_random(torch.device("cpu")):
             runs = [self._trace({}) for _ in range(_EXAMPLES)]
@@ -131,8 +134,8 @@ class PyroProgram:
         sites = self._trace({name: state[name][0] for name in self.free})
         return {name: extent(sites[name].whole, bounds_move=name in moving) for name in self.free}
 
-    def evaluate(self, state: Values, dtype: torch.dtype) -> dict[str, Tree]:
-        """The point at ``state``: its latent sites, ``log_base`` and ``log_gain``."""
+    def evaluate(self, state: Values, dtype: torch.dtype) -> Point:
+        """The point at ``state``, which holds the latent sites."""
 
         def once(sites: dict[str, Site]) -> tuple[Values, Tensor, Tensor]:
             base, gain = [], []
@@ -152,7 +155,7 @@ class PyroProgram:
         log_gain = log_gain.to(dtype).masked_fill(log_base.isnan(), math.nan)
         log_gain = log_gain.masked_fill(log_base.isneginf(), -math.inf)
         state = {**state, **{name: value.to(state[name]) for name, value in computed.items()}}
-        return {"state": state, "log_base": log_base, "log_gain": log_gain}
+        return Point(state, log_base, log_gain)
 
     def _require_proper(self, state: Values, log_joint: Tensor, hidden: Values) -> None:
         """Refuse a joint density that is random, or that depends on a value with no prior."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,9 +14,8 @@ from ..core.weights import normalise, temper
 from ..importance import WeightedDraws
 from ..laws.coordinates import Coordinates
 from ..laws.switches import unvalidated
-from ..schedules import Linear, as_schedule, values_of
-from .path import TemperedPath
-from .sampler import PathBridge
+from ..schedules import Linear, ScheduleLike, as_schedule, values_of
+from .path import PathBridge, TemperedPath
 
 _CLIMBERS, _CLIMBS = 32, 100
 
@@ -41,7 +39,11 @@ class RejectionResult(WeightedDraws):
 
 @torch.no_grad()
 def rejection_sample(
-    path: TemperedPath, num_particles: int, log_bound: float | Tensor, *, schedule: Any = None
+    path: TemperedPath,
+    num_particles: int,
+    log_bound: float | Tensor,
+    *,
+    schedule: ScheduleLike = None,
 ) -> RejectionResult:
     """Keep each draw of the base, at each stage, with probability (q / (k·p))^(h′ − h).
 
@@ -55,14 +57,12 @@ def rejection_sample(
         schedule: A fixed schedule; one stage by default. It does not change how many survive.
     """
     with unvalidated():
-        frame = path._frame(arguments.count("num_particles", num_particles))
+        bridge = PathBridge(path, arguments.count("num_particles", num_particles))
+        frame, log_gain = bridge.frame, bridge.start.log_gain
         h = values_of(Linear(1) if schedule is None else as_schedule(schedule), frame.device)
         chances = math.prod(frame.shape) * len(h)
         require_memory(f"{num_particles=}", chances, frame.device, frame.dtype)
-        bridge = PathBridge(path, frame)
-        log_gain = bridge.start["log_gain"]
-        witness = faults.worst(log_gain)[None]
-        faults.report({path._source: witness}, torch.zeros_like(witness), unit="stage")
+        bridge.require_finite()
         highest = _climb(bridge)
     log_bound = torch.as_tensor(log_bound, device=frame.device, dtype=frame.dtype)
     if not (highest <= log_bound + 1e-4 * (1 + log_bound.abs())).all():
@@ -79,7 +79,7 @@ def rejection_sample(
     return RejectionResult(
         log_evidence=path.log_base_mass.to(last) + log_bound + last.log(),
         standard_error=((1 - last) / (last * num_particles)).sqrt(),
-        particles=bridge.start["state"],
+        particles=bridge.start.state,
         log_weights=normalise(frame.zeros().masked_fill(~alive[..., -1], -math.inf))[0],
         alive=alive,
         survival=survival,
@@ -88,20 +88,19 @@ def rejection_sample(
 
 def _climb(bridge: PathBridge) -> Tensor:
     """The highest L that a random search finds, with steps that double on success."""
-    log_gain, coordinates = bridge.start["log_gain"], Coordinates(bridge.fixed.domain)
+    log_gain, coordinates = bridge.start.log_gain, Coordinates(bridge.fixed.domain)
     if not coordinates.size:
         return log_gain.amax(0)
-    free = coordinates.to_vector(bridge.start["state"])
+    free = coordinates.to_vector(bridge.start.state)
     best = log_gain.topk(min(_CLIMBERS, len(log_gain)), 0).indices
     steps = (free - free.median(0).values).abs().median(0).values.expand(*best.shape, -1)
-    top = gather({"free": free, "gain": log_gain}, best)
-    rest = gather(bridge.start["state"], best)
+    top, highest, rest = (gather(each, best) for each in (free, log_gain, bridge.start.state))
     for _ in range(_CLIMBS):
-        free = top["free"] + steps * torch.randn_like(steps)
-        point = bridge.at(coordinates.from_vector(free, rest)[0])
+        free = top + steps * torch.randn_like(steps)
+        point = bridge.fixed.at(coordinates.from_vector(free, rest)[0])
         # Far out, L is a difference of huge numbers, and its rounding error is no evidence.
-        gain = point["log_gain"] - 8 * torch.finfo(free.dtype).eps * point["log_base"].abs()
-        better = gain > top["gain"]
-        top = select(better, {"free": free, "gain": gain}, top)
+        gain = point.log_gain - 8 * torch.finfo(free.dtype).eps * point.log_base.abs()
+        better = gain > highest
+        top, highest = select(better, free, top), select(better, gain, highest)
         steps = select(better, 2 * steps, 0.85 * steps)
-    return top["gain"].amax(0)
+    return highest.amax(0)

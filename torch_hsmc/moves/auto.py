@@ -1,13 +1,16 @@
 """The default move, and what ``move=`` accepts."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 from ..core import arguments
-from .base import Custom, Cycle, Move
+from .base import Custom, Cycle, Kernel, Move
+from .chains import Chains
 from .hamiltonian import HMC, MALA
-from .metropolis import Discrete, Independent, RandomWalk, discrete_parts
+from .metropolis import Discrete, Independent, RandomWalk
 from .perturbations import Perturbation
-from .walk import Walk
+
+MoveLike: TypeAlias = "str | Move | Kernel | Sequence[MoveLike]"
 
 
 class Auto(Move):
@@ -25,14 +28,11 @@ class Auto(Move):
         self.fitted, self.discrete = Independent(1), Discrete(24)
         self.hamiltonian, self.blind = HMC(), RandomWalk()
 
-    def forward(self, walk: Walk, easy: bool = False) -> None:
-        local = self.hamiltonian if walk.target.differentiable else self.blind
-        for _ in range(self.steps):
-            if discrete_parts(walk):
-                self.discrete(walk)
-            if walk.coordinates.size:
-                self.fitted(walk)
-                (self.fitted if easy else local)(walk)
+    def step(self, chains: Chains) -> None:
+        local = self.hamiltonian if chains.target.differentiable else self.blind
+        self.discrete(chains)
+        self.fitted(chains)
+        (self.fitted if chains.near_gaussian else local)(chains)
 
 
 _NAMED = {
@@ -45,7 +45,7 @@ _NAMED = {
 }
 
 
-def as_move(choice: Any) -> Move:
+def as_move(choice: object) -> Move:
     """The module that ``move=`` stands for: a name, a move, a kernel, or a list of them."""
     if isinstance(choice, Move):
         return choice

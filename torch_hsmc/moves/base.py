@@ -1,7 +1,7 @@
 """The interface of moves."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -9,28 +9,35 @@ from torch.distributions import Distribution
 
 from ..core import arguments
 from ..core.tree import Tree, shapes_of, tree_map
-from ..core.weights import temper
 from ..laws.coordinates import is_continuous
-from .walk import Walk
+from .chains import Chains
+
+Kernel: TypeAlias = Callable[[Tree, Callable[[Tree], Tensor]], Tree]
 
 
 class Move(nn.Module):
-    """``steps`` applications of a kernel that keeps the current tempered density."""
+    """The base of every MCMC move: ``steps`` applications of :meth:`step`.
 
-    def __init__(self, steps: int) -> None:
+    A subclass works in a sampler, in the homotopy filter and in a particle filter alike.
+    """
+
+    def __init__(self, steps: int = 1) -> None:
         super().__init__()
         self.steps = arguments.count("steps", steps)
 
     def check(self, domain: dict[str, Distribution]) -> None:
-        """Refuse, before a run, a state that this move could never change."""
+        """Refuse, before a run, a state that this move could never change.
 
-    def forward(self, walk: Walk, easy: bool = False) -> None:
-        """Move the particles of ``walk``. ``easy``: the last cloud was close to Gaussian."""
+        ``domain`` has the support and the event shape of each random part.
+        """
+
+    def step(self, chains: Chains) -> None:
+        """Move the chains once, and keep their density. It must not branch on a tensor's value."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(self, chains).")
+
+    def forward(self, chains: Chains) -> None:
         for _ in range(self.steps):
-            self._step(walk)
-
-    def _step(self, walk: Walk) -> None:
-        raise NotImplementedError
+            self.step(chains)
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}"
@@ -46,9 +53,9 @@ class Continuous(Move):
                 "kernel of your own."
             )
 
-    def forward(self, walk: Walk, easy: bool = False) -> None:
-        if walk.coordinates.size:
-            super().forward(walk, easy)
+    def forward(self, chains: Chains) -> None:
+        if chains.coordinates.size:
+            super().forward(chains)
 
 
 class Tuned(Continuous):
@@ -58,52 +65,51 @@ class Tuned(Continuous):
         super().__init__(steps)
         self.step_size = None if step_size is None else arguments.positive("step_size", step_size)
 
-    def _sizes(self, walk: Walk, kind: str, usual: float) -> Tensor | float:
+    def sizes(self, chains: Chains, log_factor: Tensor, usual: float) -> Tensor | float:
         """A step size for each particle, ``(N, *batch, 1)``, in units of the metric."""
         if self.step_size is not None:
             return self.step_size
         # Most are near the tuned size. One in eight is up to 1,000 times smaller, for a narrow
         # mode or a cloud that misstates the target's scale.
-        u = torch.rand_like(walk.log_weights)
+        u = torch.rand_like(chains.log_weights)
         log_jitter = torch.where(u < 1 / 8, -55 * u, 0.6 * u - 0.4)
-        return (usual * (walk.tuning[kind] + log_jitter).exp()).unsqueeze(-1)
+        return (usual * (log_factor + log_jitter).exp()).unsqueeze(-1)
 
-    def _tune(self, walk: Walk, kind: str, excess: Tensor, most: float) -> None:
-        if self.step_size is None:
-            walk.tuning[kind] = (walk.tuning[kind] + 1.5 * excess).clamp(-12, most)
+    def retuned(self, log_factor: Tensor, excess: Tensor, most: float) -> Tensor:
+        """The next ``log_factor``, after an acceptance rate that was ``excess`` above its aim."""
+        fixed = self.step_size is not None
+        return log_factor if fixed else (log_factor + 1.5 * excess).clamp(-12, most)
 
 
 class Cycle(Move):
     """Several moves in turn."""
 
     def __init__(self, moves: list[Move]) -> None:
-        super().__init__(1)
-        self.moves: Any = nn.ModuleList(moves)
+        super().__init__()
+        self.moves = nn.ModuleList(moves)
 
     def check(self, domain: dict[str, Distribution]) -> None:
         for move in self.moves:
-            move.check(domain)
+            move.check(domain)  # type: ignore[operator]
 
-    def forward(self, walk: Walk, easy: bool = False) -> None:
+    def step(self, chains: Chains) -> None:
         for move in self.moves:
-            move(walk, easy)
+            move(chains)
 
 
 class Custom(Move):
     """A user's ``kernel(state, log_density) -> state``."""
 
-    def __init__(self, kernel: Callable[[Tree, Callable[[Tree], Tensor]], Tree]) -> None:
-        super().__init__(1)
+    def __init__(self, kernel: Kernel) -> None:
+        super().__init__()
         self.kernel = kernel
 
-    def _step(self, walk: Walk) -> None:
+    def step(self, chains: Chains) -> None:
         def log_density(state: Tree) -> Tensor:
-            point = walk.at_state(state)
-            return point["log_base"] + temper(walk.h, point["log_gain"])
+            return chains.target.at(state).log_density(chains.h)
 
-        before = walk.point["state"]
-        after = self.kernel(tree_map(torch.clone, before), log_density)
-        shapes = shapes_of(before), shapes_of(after)
+        after = self.kernel(tree_map(torch.clone, chains.state), log_density)
+        shapes = shapes_of(chains.state), shapes_of(after)
         if shapes[0] != shapes[1]:
             raise ValueError(f"The move must keep the state's shape {shapes[0]}, not {shapes[1]}.")
-        walk.jump(walk.at_state(after))
+        chains.jump(chains.target.at(after))

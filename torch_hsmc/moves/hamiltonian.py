@@ -6,12 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from ..core import arguments
-from ..core.tree import Tree, select
+from ..core.tree import select
 from ..laws.parts import plus
 from ..schedules import interpolate
 from .base import Continuous, Tuned
+from .chains import Chains, Position
 from .metric import Metric
-from .walk import Walk
 
 
 class HMC(Tuned):
@@ -31,20 +31,19 @@ class HMC(Tuned):
         super().__init__(steps, step_size)
         self.leapfrogs = None if leapfrogs is None else arguments.count("leapfrogs", leapfrogs)
 
-    def _step(self, walk: Walk) -> None:
-        size = walk.coordinates.size
+    def step(self, chains: Chains) -> None:
+        size = chains.coordinates.size
         leapfrogs = self.leapfrogs or round(1 + 1.5 * size**0.25)
         usual = 1.2 / size ** (1 / 6 if leapfrogs == 1 else 1 / 4)
         # Past a quarter turn, a trajectory in a Gaussian comes back toward its first energy.
         longest = 1.8 / leapfrogs
         usual = min(usual, longest)
-        sizes = self._sizes(walk, "gradient", usual)
-        point, force, log_reverse = trajectory(
-            walk, walk.metric(self.step_size is None), sizes, leapfrogs
-        )
-        rate = walk.consider(point, log_reverse, force)
-        wanted = 0.62 if leapfrogs == 1 else 0.75
-        self._tune(walk, "gradient", rate - wanted, most=math.log(longest / usual))
+        log_factor, metric = chains.tuning.hamiltonian, chains.metric(self.step_size is None)
+        sizes = self.sizes(chains, log_factor, usual)
+        rate = chains.metropolis(*trajectory(chains, metric, sizes, leapfrogs))
+        excess = rate - (0.62 if leapfrogs == 1 else 0.75)
+        log_factor = self.retuned(log_factor, excess, most=math.log(longest / usual))
+        chains.tuning = chains.tuning._replace(hamiltonian=log_factor)
 
 
 class MALA(HMC):
@@ -75,30 +74,33 @@ class Unadjusted(Continuous):
         log_size = math.log(arguments.positive("step_size", step_size))
         self.log_step_sizes = nn.Parameter(torch.full((8,), log_size))
 
-    def _step(self, walk: Walk) -> None:
-        positions = walk.progress * (len(self.log_step_sizes) - 1)
-        sizes = interpolate(self.log_step_sizes, positions).exp().to(walk.log_weights.dtype)
-        point, force, log_reverse = trajectory(
-            walk, Metric(None), sizes.unsqueeze(-1), self.leapfrogs
-        )
-        log_ratio = walk.log_density(point) - walk.log_density(walk.point) + log_reverse
+    def step(self, chains: Chains) -> None:
+        positions = chains.progress * (len(self.log_step_sizes) - 1)
+        sizes = interpolate(self.log_step_sizes, positions).exp().to(chains.log_weights.dtype)
+        metric = Metric(None)
+        end, log_reverse, force = trajectory(chains, metric, sizes.unsqueeze(-1), self.leapfrogs)
+        log_ratio = chains.log_density(end) - chains.log_density() + log_reverse
         # No particle would come back from outside the support, so none may step out.
         inside = log_ratio.isfinite()
-        walk.log_correction = plus(walk.log_correction, torch.where(inside, log_ratio, 0.0))
-        walk.jump(
-            select(inside, point, walk.point), select(inside, force, walk.force(Metric(None)))
-        )
+        chains.log_correction = plus(chains.log_correction, torch.where(inside, log_ratio, 0.0))
+        force = select(inside, force, chains.force(metric))
+        chains.jump(select(inside, end, chains.position), force)
+
+
+def is_unadjusted(move: nn.Module) -> bool:
+    """Whether any part of ``move`` changes the weights."""
+    return any(isinstance(part, Unadjusted) for part in move.modules())
 
 
 def trajectory(
-    walk: Walk, metric: Metric, sizes: Tensor | float, leapfrogs: int
-) -> tuple[dict[str, Tree], Tensor, Tensor]:
-    """Leapfrog from a fresh momentum: the end point, its force, and the loss of kinetic energy."""
-    free, force = walk.point["free"], walk.force(metric)
+    chains: Chains, metric: Metric, sizes: Tensor | float, leapfrogs: int
+) -> tuple[Position, Tensor, Tensor]:
+    """Leapfrog from a fresh momentum: the end, the loss of kinetic energy, and the last force."""
+    free, force = chains.free, chains.force(metric)
     start = torch.randn_like(free)
     momentum = start + sizes / 2 * metric.pull(force)
     for index in range(leapfrogs):
         free = free + sizes * metric.colour(momentum)
-        point, force = walk.with_force(free, metric)
+        end, force = chains.with_force(free, metric)
         momentum = momentum + (sizes / 2 if index == leapfrogs - 1 else sizes) * metric.pull(force)
-    return point, force, (start.square() - momentum.square()).sum(-1) / 2
+    return end, (start.square() - momentum.square()).sum(-1) / 2, force

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..core.tree import align
+from ..core.weights import moments
 from ..laws.coordinates import is_continuous
 from ..laws.parts import parts_of, whole_of
 from ..laws.supports import support_of
 from .base import Continuous, Move, Tuned
-from .walk import Walk, per_series
+from .chains import Chains
 
 _WIDE_SHARE, _WIDE_SCALE = 0.1, 2.0
 
@@ -27,11 +29,18 @@ class RandomWalk(Tuned):
     def __init__(self, steps: int = 5, step_size: float | None = None) -> None:
         super().__init__(steps, step_size)
 
-    def _step(self, walk: Walk) -> None:
-        free, metric = walk.point["free"], walk.metric(self.step_size is None)
-        sizes = self._sizes(walk, "walk", 2.38 / math.sqrt(free.shape[-1]))
-        rate = walk.consider(walk.at(free + sizes * metric.colour(torch.randn_like(free))), 0.0)
-        self._tune(walk, "walk", rate - 0.35, most=1.0)
+    def step(self, chains: Chains) -> None:
+        free, metric = chains.free, chains.metric(self.step_size is None)
+        log_factor = chains.tuning.random_walk
+        sizes = self.sizes(chains, log_factor, optimal_scale(free.shape[-1]))
+        rate = chains.metropolis(chains.at(free + sizes * metric.colour(torch.randn_like(free))))
+        log_factor = self.retuned(log_factor, rate - 0.35, most=1.0)
+        chains.tuning = chains.tuning._replace(random_walk=log_factor)
+
+
+def optimal_scale(size: int) -> float:
+    """The best random-walk step for a Gaussian of ``size`` dimensions, in units of its spread."""
+    return 2.38 / math.sqrt(size)
 
 
 class Independent(Continuous):
@@ -43,15 +52,18 @@ class Independent(Continuous):
     def __init__(self, steps: int = 2) -> None:
         super().__init__(steps)
 
-    def _step(self, walk: Walk) -> None:
-        free, metric = walk.point["free"], walk.metric()
+    def step(self, chains: Chains) -> None:
+        free, metric = chains.free, chains.metric()
         wide = torch.rand_like(free[..., :1]) < _WIDE_SHARE
         white = torch.randn_like(free) * torch.where(wide, _WIDE_SCALE, 1.0)
         log_reverse = _log_mixture(metric.whiten(free)) - _log_mixture(white)
         drawn = metric.unwhiten(white)
-        if walk.coordinates.angles:  # On any other turn, the way back has another density.
-            log_reverse = log_reverse.masked_fill((walk.wrapped(drawn) != drawn).any(-1), -math.inf)
-        walk.tuning["fit"] = walk.consider(walk.at(drawn), log_reverse)
+        if chains.coordinates.angles:  # On any other turn, the way back has another density.
+            log_reverse = log_reverse.masked_fill(
+                (chains.wrapped(drawn) != drawn).any(-1), -math.inf
+            )
+        rate = chains.metropolis(chains.at(drawn), log_reverse)
+        chains.tuning = chains.tuning._replace(independent=rate)
 
 
 def _log_mixture(white: Tensor) -> Tensor:
@@ -73,28 +85,22 @@ class Discrete(Move):
         if all(map(is_continuous, domain.values())):
             raise ValueError("moves.Discrete needs a discrete state. Use moves.RandomWalk().")
 
-    def _step(self, walk: Walk) -> None:
-        parts = discrete_parts(walk)
+    def step(self, chains: Chains) -> None:
+        parts = {n: p for n, p in chains.target.domain.items() if support_of(p).is_discrete}
         if not parts:
             return
         size = sum(part.event_shape.numel() for part in parts.values())
         # Never every component at once: two-valued ones would then only alternate.
-        rate = (walk.tuning["discrete"].exp() / size).clamp(max=0.5)
-        state = dict(parts_of(walk.point["state"]))
+        rate = (chains.tuning.discrete.exp() / size).clamp(max=0.5)
+        state = dict(parts_of(chains.state))
         for name, part in parts.items():
-            state[name] = _jump(state[name], part, rate, walk)
-        accepted = walk.consider(walk.with_discrete(whole_of(state)), 0.0)
-        walk.tuning["discrete"] = (walk.tuning["discrete"] + accepted - 0.6).clamp(
-            0, math.log(size)
-        )
+            state[name] = _jump(state[name], part, rate, chains.log_weights)
+        accepted = chains.metropolis(chains.with_discrete(whole_of(state)))
+        log_factor = (chains.tuning.discrete + accepted - 0.6).clamp(0, math.log(size))
+        chains.tuning = chains.tuning._replace(discrete=log_factor)
 
 
-def discrete_parts(walk: Walk) -> dict[str, Distribution]:
-    """The parts of the walk's state that are random and discrete."""
-    return {name: p for name, p in walk.target.domain.items() if support_of(p).is_discrete}
-
-
-def _jump(value: Tensor, part: Distribution, rate: Tensor, walk: Walk) -> Tensor:
+def _jump(value: Tensor, part: Distribution, rate: Tensor, log_weights: Tensor) -> Tensor:
     support = support_of(part)
     noise = torch.rand(value.shape, dtype=rate.dtype, device=value.device)
     if support.event_dim:
@@ -109,7 +115,7 @@ def _jump(value: Tensor, part: Distribution, rate: Tensor, walk: Walk) -> Tensor
     if support is constraints.boolean:
         moved = 1 - value
     else:
-        reach = 1 + (normal.abs() * walk.spread(value)).floor()
+        reach = 1 + (normal.abs() * moments(log_weights.exp(), value)[1].sqrt()).floor()
         moved = value + (normal.sign() * reach).to(value.dtype)
         if isinstance(lower, float) and lower == -math.inf:
             lower = None
@@ -117,4 +123,4 @@ def _jump(value: Tensor, part: Distribution, rate: Tensor, walk: Walk) -> Tensor
             moved = (lower + (moved - lower) % (upper - lower + 1)).to(value.dtype)
         elif lower is not None:
             moved = torch.where(moved >= lower, moved, value)
-    return torch.where(noise < per_series(rate, value), moved, value)
+    return torch.where(noise < align(rate.unsqueeze(0), value), moved, value)

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,11 +14,14 @@ from ..core.faults import InferenceWarning
 from ..core.population import own_indices
 from ..core.printing import describe
 from ..core.progress import progress_bar
-from ..core.tree import Tree, tree_map
+from ..core.tree import Tree, select, tree_map
 from ..core.weights import uniform_like
+from ..data.tables import Data
 from ..filters.base import Filter
+from ..laws.parts import Law
 from ..laws.switches import unvalidated
-from .posterior import REFUSALS, Ensemble, ParameterSampler, Posterior, walk_scale
+from ..moves.metropolis import optimal_scale
+from .posterior import REFUSALS, Ensemble, ParameterSampler, Posterior
 from .prior import Prior
 
 _REFIT_EVERY = 10
@@ -85,19 +87,19 @@ class PMMH(ParameterSampler):
         >>> result = hsmc.parameters.PMMH(build, dist.Uniform(0.5, 0.99))(y, num_draws=20)
     """
 
-    def __init__(self, build: Callable[[Tree], Filter], prior: Any, num_chains: int = 8) -> None:
+    def __init__(self, build: Callable[[Tree], Filter], prior: Law, num_chains: int = 8) -> None:
         super().__init__(build, prior)
         self.num_chains = arguments.count("num_chains", num_chains)
 
     def forward(
         self,
-        y: Any,
-        inputs: Any = None,
-        lengths: Any = None,
+        y: Data,
+        inputs: Data = None,
+        lengths: Data = None,
         *,
         num_draws: int = 1000,
         warmup: int = 300,
-        initial: Any = None,
+        initial: Tree = None,
         progress: bool = False,
     ) -> PMMHResult:
         """Draw from p(θ | y). The draws carry no gradient.
@@ -125,12 +127,9 @@ class PMMH(ParameterSampler):
             posterior = Posterior(self.build, prior, (y, inputs, lengths), start)
             chains = _first_chains(posterior, start, drawn=initial is None)
             chains, shape = _warm_up(posterior, chains, warmup, advance_bar)
-            scale, kept = walk_scale(start.shape[-1]), []
+            kept = []
             for _ in range(num_draws):
-                proposed = chains.points + scale * shape.colour(torch.randn_like(start))
-                chains, accepted = posterior.metropolis(
-                    chains, posterior.prior.coordinates.wrapped(proposed)
-                )
+                chains, accepted = _metropolis(posterior, chains, shape)
                 kept.append((chains.points, chains.log_likelihood, accepted))
                 advance_bar(1)
             points, log_likelihood, moved = (
@@ -154,6 +153,22 @@ class PMMH(ParameterSampler):
         return f"num_chains={self.num_chains}"
 
 
+def _metropolis(
+    posterior: Posterior, chains: Ensemble, shape: Cloud, stretch: Tensor | float = 1.0
+) -> tuple[Ensemble, Tensor]:
+    """The chains after one step of the walk, and which of them moved.
+
+    A chain that stays keeps its old estimate of the likelihood, which makes the target exact.
+    """
+    scale = stretch * optimal_scale(chains.points.shape[-1])
+    points = chains.points + scale * shape.colour(torch.randn_like(chains.points))
+    proposed = posterior.evaluate(posterior.prior.coordinates.wrapped(points), chains)
+    log_ratio = proposed.log_likelihood - chains.log_likelihood
+    log_ratio = log_ratio + (proposed.log_prior - chains.log_prior)
+    accepted = torch.rand_like(log_ratio).log() < log_ratio
+    return proposed.with_members(select(accepted, proposed.members(), chains.members())), accepted
+
+
 def _first_chains(posterior: Posterior, start: Tensor, drawn: bool) -> Ensemble:
     """The chains at ``start``, or if it was ``drawn`` and all of it overflows, at other draws."""
     try:
@@ -168,22 +183,20 @@ def _first_chains(posterior: Posterior, start: Tensor, drawn: bool) -> Ensemble:
 
 
 def _warm_up(
-    posterior: Posterior, chains: Ensemble, steps: int, advance_bar: Callable[[int], Any]
+    posterior: Posterior, chains: Ensemble, steps: int, advance_bar: Callable[[int], object]
 ) -> tuple[Ensemble, Cloud]:
     """The chains after ``steps`` steps, and a Gaussian with the spread that they showed.
 
     The walk follows the chains' covariance, not a target rate of acceptance: a noisy likelihood
     caps that rate, and chasing it would shrink the steps to nothing.
     """
-    start, shape = chains.points, _prior_shape(posterior.prior)
-    scale, visited = walk_scale(start.shape[-1]), []
+    start, shape, visited = chains.points, _prior_shape(posterior.prior), []
     # At equilibrium the chains' log-posteriors span about 3√D, and the filter's noise adds to it.
     margin = 12 + 3 * math.sqrt(start.shape[-1])
     for done in range(1, steps + 1):
         # Lengths from 1/20 to 2 times the usual, so that some suit while the shape is still wrong.
         stretch = 2 * 40 ** -torch.rand_like(start[:, :1])
-        proposed = chains.points + scale * stretch * shape.colour(torch.randn_like(start))
-        chains, _ = posterior.metropolis(chains, posterior.prior.coordinates.wrapped(proposed))
+        chains, _ = _metropolis(posterior, chains, shape, stretch)
         visited.append(chains.points)
         if done % _REFIT_EVERY == 0:
             shape = _within_chains(torch.stack(visited[done // 2 :]), shape)

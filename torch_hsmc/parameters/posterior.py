@@ -6,21 +6,22 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
-from ..core.devices import Anchored, widest
+from ..core.devices import Anchored, anchor_of, widest
 from ..core.faults import InferenceWarning, NumericalError
 from ..core.memory import require_memory
-from ..core.population import own_indices
+from ..core.population import Population, own_indices
 from ..core.tree import Tree, align, gather, leaves, select, tree_map
 from ..data.series import Series
+from ..data.tables import Data
 from ..filters.base import Filter
 from ..filters.recording import Outputs
 from ..filters.state import FilterState
-from ..laws.parts import whole_of
+from ..laws.parts import Law, whole_of
 from ..laws.placement import tensors_of
 from ..laws.typical import centre
 from ..multilevel import MultilevelFilter
@@ -37,7 +38,7 @@ _UNSTARTED = FilterState()
 class ParameterSampler(Anchored):
     """Holds ``build`` and the prior. θ follows the module's, the prior's and the data's device."""
 
-    def __init__(self, build: Callable[[Tree], Filter], prior: Any) -> None:
+    def __init__(self, build: Callable[[Tree], Filter], prior: Law) -> None:
         super().__init__()
         if isinstance(build, Filter) or not callable(build):
             raise TypeError(
@@ -46,14 +47,24 @@ class ParameterSampler(Anchored):
             )
         self.build, self._prior = build, require_prior(prior)
 
-    def _place_prior(self, y: Any, what: str, count: int) -> Prior:
+    def _place_prior(self, y: Data, what: str, count: int) -> Prior:
         """The prior for ``y``, if there is room for the ``count`` points that ``what`` asks for."""
         data = [y] if isinstance(y, Tensor) else []
         held = map(tensors_of, self._prior.values())
-        device, dtype = widest(itertools.chain([self._anchor], data, *held))
+        device, dtype = widest(itertools.chain([anchor_of(self)], data, *held))
         prior = Prior(self._prior, device, dtype)
         require_memory(what, count * (prior.coordinates.size + 1), device, dtype)
         return prior
+
+
+class Members(NamedTuple):
+    """All of an :class:`Ensemble` that depends on θ, with M first. The rest of it is data."""
+
+    points: Tensor
+    log_prior: Tensor
+    log_evidence: Tensor | None
+    log_factor: Tensor | None
+    cloud: Population | None
 
 
 class Ensemble(NamedTuple):
@@ -63,11 +74,13 @@ class Ensemble(NamedTuple):
         points: ``(M, D)``, unconstrained.
         log_prior: Their log-density ``(M,)``.
         state: Of a filter with batch shape ``(M, *batch)``.
+        log_factor: The last observation's term of the log-likelihood, ``(M,)``.
     """
 
     points: Tensor
     log_prior: Tensor
     state: FilterState
+    log_factor: Tensor | None = None
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -93,30 +106,20 @@ class Ensemble(NamedTuple):
 
     def take(self, indices: Tensor) -> "Ensemble":
         """Copies of the members at ``indices`` ``(M,)``."""
-        if not self.state.t:
-            return Ensemble(self.points[indices], self.log_prior[indices], self.state)
-        return self._with(gather(self._members(), indices))
+        return self.with_members(gather(self.members(), indices))
 
-    def where(self, condition: Tensor, otherwise: "Ensemble") -> "Ensemble":
-        """These members where ``condition`` ``(M,)``, else the other's."""
-        return self._with(select(condition, self._members(), otherwise._members()))
+    def members(self) -> Members:
+        """The tree that can be resampled."""
+        cloud = tree_map(lambda leaf: leaf.transpose(0, 1), self.state.population)
+        return Members(self.points, self.log_prior, self.state.total, self.log_factor, cloud)
 
-    def _members(self) -> Tree:
-        """All that depends on θ, with M first. The rest of a filter's state is data."""
-        cloud = self.state.population
-        return {
-            "points": self.points,
-            "log_prior": self.log_prior,
-            "log_evidence": self.state.total,
-            "cloud": tree_map(lambda leaf: leaf.transpose(0, 1), cloud),
-        }
-
-    def _with(self, members: Tree) -> "Ensemble":
-        cloud = tree_map(lambda leaf: leaf.transpose(0, 1), members["cloud"])
+    def with_members(self, members: Members) -> "Ensemble":
+        """The inverse of :meth:`members`."""
+        cloud = tree_map(lambda leaf: leaf.transpose(0, 1), members.cloud)
         state = dataclasses.replace(
-            self.state, population=cloud, total=members["log_evidence"], layout=None
+            self.state, population=cloud, total=members.log_evidence, layout=None
         )
-        return Ensemble(members["points"], members["log_prior"], state)
+        return Ensemble(members.points, members.log_prior, state, members.log_factor)
 
 
 class Posterior:
@@ -133,7 +136,7 @@ class Posterior:
     """
 
     def __init__(
-        self, build: Callable[[Tree], Filter], prior: Prior, data: tuple[Any, ...], start: Tensor
+        self, build: Callable[[Tree], Filter], prior: Prior, data: tuple[Data, ...], start: Tensor
     ) -> None:
         """``data`` is ``(y, inputs, lengths)``, and ``start`` the first points ``(M, D)``."""
         self.build, self.prior, self.data = build, prior, data
@@ -198,20 +201,6 @@ class Posterior:
         # The model is never built from a value that the prior rules out.
         points = select(log_prior > -math.inf, points, spare.points)
         return self.advance(Ensemble(points, log_prior, _UNSTARTED), spare.state.t, spare)
-
-    def metropolis(
-        self, current: Ensemble, points: Tensor, log_asymmetry: Tensor | float = 0.0
-    ) -> tuple[Ensemble, Tensor]:
-        """Accept or reject ``points``, and say which were accepted.
-
-        ``log_asymmetry`` is log q(current | points) − log q(points | current). A member that stays
-        keeps its old estimate of the likelihood, which is what makes the target exact.
-        """
-        proposed = self.evaluate(points, current)
-        log_ratio = proposed.log_likelihood - current.log_likelihood
-        log_ratio = log_ratio + (proposed.log_prior - current.log_prior) + log_asymmetry
-        accepted = torch.rand_like(log_ratio).log() < log_ratio
-        return proposed.where(accepted, current), accepted
 
     def report(self) -> None:
         """Warn, once the sampler has finished, if any value of θ overflowed."""
@@ -279,13 +268,12 @@ class Posterior:
         if validate:
             pf = copy.copy(pf)
             pf.validate = True
-        state = pf.run(
-            series.window(members.state.t, stop), members.state, Outputs(moments=False)
-        ).state
-        return members._replace(state=state)
+        result = pf.run(series.window(members.state.t, stop), members.state, Outputs(moments=False))
+        last = result.log_factors[..., -1].reshape(len(members.points), -1).sum(-1)
+        return members._replace(state=result.state, log_factor=last)
 
     def _sift(
-        self, members: Ensemble, attempt: Callable[[Ensemble], Any], *, keep: bool = False
+        self, members: Ensemble, attempt: Callable[[Ensemble], Tree], *, keep: bool = False
     ) -> tuple[Ensemble, Tensor]:
         """Put a stand-in for each member for which ``attempt`` raises, and say which they are.
 
@@ -365,8 +353,3 @@ def _stand_ins(unsound: Tensor) -> Tensor:
     """Each member's own index, or where it is ``unsound`` that of each sound member in turn."""
     own, sound = own_indices(unsound), (~unsound).sum().clamp(min=1)
     return torch.where(unsound, unsound.int().argsort(stable=True)[own % sound], own)
-
-
-def walk_scale(size: int) -> float:
-    """The best random-walk step for a Gaussian of ``size`` dimensions, in units of its spread."""
-    return 2.38 / math.sqrt(size)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,9 +17,9 @@ from ..laws.placement import place
 from ..laws.supports import Angle, support_of
 
 
-def require_prior(prior: Any) -> dict[str, Distribution]:
+def require_prior(prior: object) -> dict[str, Distribution]:
     """The parts of ``prior``, if each is one continuous distribution."""
-    parts = dict(prior) if isinstance(prior, Mapping) else {WHOLE: prior}
+    parts: Tree = dict(prior) if isinstance(prior, Mapping) else {WHOLE: prior}
     if not parts:
         raise ValueError("prior is empty. Give a distribution for at least one parameter.")
     for name, part in parts.items():
@@ -76,7 +75,7 @@ class Prior:
         back = self.coordinates.to_vector(self.values(points))
         return ((points - back).abs() < 0.5).all(-1) & (self.log_prob(points) > -math.inf)
 
-    def locate(self, initial: Any, count: int) -> Tensor:
+    def locate(self, initial: Tree, count: int) -> Tensor:
         """The points of a user's values of θ, each ``(*event)`` or ``(count, *event)``."""
         given, theta = parts_of(initial), {}
         if set(given) != set(self.parts):

@@ -1,24 +1,38 @@
 """SMC²: a particle filter over parameters, each of which carries a particle filter over states."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
-from ..core import arguments, faults, weights
-from ..core.cloud import fit_cloud
-from ..core.population import HasMoments
+from ..core import arguments, faults
+from ..core.population import HasMoments, Population
 from ..core.printing import describe
 from ..core.progress import progress_bar
-from ..core.tree import Tree, select
+from ..core.selection import Resampler, ess_fraction
+from ..core.tree import Tree, join, select
+from ..core.weights import effective_size, uniform_like
+from ..data.tables import Data
+from ..engines.compiling import Compiler
+from ..engines.loop import Records, scan
 from ..filters.base import Filter
+from ..homotopy.annealing import Annealer, Bridge
+from ..homotopy.errors import ErrorTally
+from ..laws.coordinates import flat
+from ..laws.parts import WHOLE, Law
 from ..laws.switches import unvalidated
+from ..moves import Independent, RandomWalk
+from ..moves.target import Point, Target
 from ..resampling import RESAMPLERS
-from .posterior import Ensemble, ParameterSampler, Posterior, walk_scale
+from ..schedules import Adaptive
+from .posterior import Ensemble, ParameterSampler, Posterior
 
+_STAGE_ESS = 0.5
 _LEAST_ACCEPTANCE = 0.02
 
 
@@ -35,6 +49,7 @@ class SMC2Result(HasMoments):
         acceptance: The share of moves that were accepted after each resampling.
         num_overflows: How many values of θ were given zero likelihood because the model
             overflowed, gave NaN or refused them.
+        standard_error: Of ``log_evidence``, from the genealogy of the values of θ.
     """
 
     particles: Tree
@@ -44,9 +59,57 @@ class SMC2Result(HasMoments):
     ess: Tensor
     acceptance: Tensor
     num_overflows: Tensor | int = 0
+    standard_error: Tensor | None = None
 
     def __repr__(self) -> str:
-        return describe(self, ("log_evidence", "mean", "variance", "ess", "acceptance"))
+        shown = ("log_evidence", "standard_error", "mean", "variance", "ess", "acceptance")
+        return describe(self, shown)
+
+
+class _Carry(NamedTuple):
+    members: Ensemble
+    log_weights: Tensor
+    tally: ErrorTally
+    acceptance: Tensor
+
+
+class _Record(NamedTuple):
+    log_factor: Tensor
+    ess: Tensor
+
+
+class _Observation(Bridge):
+    """From p(θ)·Ẑ_{t−1}(θ) to p(θ)·Ẑ_t(θ), jointly with the filters' random numbers.
+
+    A point's state is θ in unconstrained space, and its filter is its auxiliary value.
+    """
+
+    def __init__(
+        self, posterior: Posterior, members: Ensemble, threshold: float, tempers: bool
+    ) -> None:
+        self.posterior, self.members = posterior, members
+        self.threshold, self.tempers = threshold, tempers
+
+    def target(self, particles: Point) -> Target:
+        domain = {WHOLE: flat(constraints.real, particles.state.shape[1:])}
+        return Target(lambda x: _point(self.posterior.evaluate(x, self.members)), domain)
+
+    def shortcut(self, weighted: Population, h: Tensor) -> Population | None:
+        """A move filters the series again, so it waits for the weights to degenerate."""
+        if self.tempers and h < 1:
+            return None
+        if self.members.state.t == self.posterior.steps or self.threshold == 0:
+            return weighted
+        due = self.threshold == 1 or ess_fraction(weighted.log_weights) < self.threshold
+        return None if due else weighted
+
+
+def _point(members: Ensemble) -> Point:
+    assert members.log_factor is not None
+    log_likelihood = members.log_likelihood
+    dead, last = log_likelihood.isneginf(), members.log_factor.to(members.points.dtype)
+    log_base = (members.log_prior + (log_likelihood - last)).masked_fill(dead, -math.inf)
+    return Point(members.points, log_base, last.masked_fill(dead, -math.inf), members.members())
 
 
 class SMC2(ParameterSampler):
@@ -54,16 +117,19 @@ class SMC2(ParameterSampler):
 
     Each observation multiplies a weight by its filter's p̂(y_t | y_{<t}, θ), and the evidence by
     the weighted mean of these. When the weights have degenerated, the values are resampled and
-    moved by particle marginal Metropolis–Hastings on the data so far. The moves are fitted to the
-    particles, which biases the evidence by O(1/M). Reference: Chopin, Jacob and Papaspiliopoulos
-    (2013), *SMC²: an efficient algorithm for sequential analysis of state space models*.
+    moved by particle marginal Metropolis–Hastings on the data so far. An observation that would
+    cost over half of the ESS is tempered in stages, as in :class:`~torch_hsmc.HomotopySampler`.
+    Stages and moves are fitted to the particles, which biases the evidence by O(1/M). References:
+    Chopin, Jacob and Papaspiliopoulos (2013), *SMC²: an efficient algorithm for sequential analysis
+    of state space models*; Duan and Fulop (2015), *Density-tempered marginalized sequential Monte
+    Carlo samplers*.
 
     Args:
         build: From θ to a filter, as for :class:`PMMH`.
         prior: A continuous distribution, or a dict of named ones.
         num_particles: M, the number of values of θ. Each has its filter's own particles.
-        num_moves: Moves after each resampling. They take turns between a fresh draw from a
-            Gaussian fitted in unconstrained space, and a random walk with its covariance.
+        num_moves: Moves after each resampling. They take turns between
+            :class:`~torch_hsmc.moves.Independent` and :class:`~torch_hsmc.moves.RandomWalk`.
         resampler: As for a filter.
         ess_threshold: Resample and move when ESS / M is below this. 0 never does, 1 always.
 
@@ -77,11 +143,11 @@ class SMC2(ParameterSampler):
     def __init__(
         self,
         build: Callable[[Tree], Filter],
-        prior: Any,
+        prior: Law,
         num_particles: int,
         *,
         num_moves: int = 3,
-        resampler: Any = "systematic",
+        resampler: str | Resampler = "systematic",
         ess_threshold: float = 0.5,
     ) -> None:
         super().__init__(build, prior)
@@ -91,9 +157,9 @@ class SMC2(ParameterSampler):
         self.ess_threshold = arguments.fraction("ess_threshold", ess_threshold)
 
     def forward(
-        self, y: Any, inputs: Any = None, lengths: Any = None, *, progress: bool = False
+        self, y: Data, inputs: Data = None, lengths: Data = None, *, progress: bool = False
     ) -> SMC2Result:
-        """Estimate p(θ | y) and p(y), with no gradient. The ESS is read back once a step.
+        """Estimate p(θ | y) and p(y), with no gradient. The ESS is read back at each stage.
 
         Args:
             y, inputs, lengths: As for a filter. The series of a batch share θ.
@@ -121,54 +187,47 @@ class SMC2(ParameterSampler):
         return f"num_particles={self.num_particles}, num_moves={self.num_moves}"
 
     def _follow(
-        self, posterior: Posterior, start: Tensor, advance_bar: Callable[[int], Any]
+        self, posterior: Posterior, start: Tensor, advance_bar: Callable[[int], object]
     ) -> SMC2Result:
-        members = posterior.begin(start)
-        log_weights = weights.uniform_like(members.log_prior)
-        log_factors, sizes, rates = [], [], []
-        for seen in range(1, posterior.steps + 1):
-            before = members.log_likelihood if seen > 1 else 0.0
-            members = posterior.advance(members, seen)
-            # −inf − (−inf) is the gain of a member that has no weight to lose.
-            log_gains = (members.log_likelihood - before).masked_fill(
-                members.log_likelihood.isneginf(), -torch.inf
-            )
-            log_weights, log_factor = weights.normalise(log_weights + log_gains.to(log_weights))
-            log_factors.append(log_factor)
-            sizes.append(weights.effective_size(log_weights))
-            if seen < posterior.steps and self._due(sizes[-1]):
-                members, rate = self._rejuvenate(posterior, members, log_weights)
-                log_weights = weights.uniform_like(log_weights)
-                rates.append(rate)
+        members, records = posterior.begin(start), Records()
+        equal = uniform_like(members.log_prior)
+        # A run that never resamples has no use for stages, and one that reads nothing back
+        # cannot choose them.
+        tempers = self.ess_threshold > 0 and (self.ess_threshold < 1 or posterior.validate)
+        moves = [(RandomWalk if turn % 2 else Independent)(1) for turn in range(self.num_moves)]
+        annealer = Annealer(Adaptive(_STAGE_ESS) if tempers else [0, 1], moves, self.resampler)
+
+        def absorb(carry: _Carry, _: Tensor) -> tuple[_Carry, _Record]:
+            members, log_weights, tally, acceptance = carry
+            members, log_factor = posterior.advance(members, members.state.t + 1), 0 * equal[0]
+            bridge = _Observation(posterior, members, self.ess_threshold, tempers)
+            for stage in annealer.stages(bridge, _point(members), log_weights):
+                log_factor, tally = log_factor + stage.log_factor, tally.add(stage)
+                if stage.acceptance is not None:
+                    acceptance = torch.cat([acceptance, stage.acceptance[None]])
             advance_bar(1)
-        terms = torch.stack(log_factors)
-        acceptance = torch.stack(rates) if rates else terms.new_empty(0)
+            point, log_weights = stage.after
+            carry = _Carry(members.with_members(point.auxiliary), log_weights, tally, acceptance)
+            return carry, _Record(log_factor, effective_size(stage.log_weights))
+
+        first, times = (
+            _Carry(members, equal, ErrorTally.fresh(equal), equal[:0]),
+            torch.arange(posterior.steps),
+        )
+        members, log_weights, tally, acceptance = scan(
+            absorb, first, times, records, compiler=Compiler(False)
+        )
         # The square of a huge θ overflows, and even with no weight it would spoil the variance.
         best = members.points.index_select(0, log_weights.argmax(0, keepdim=True))
         theta = posterior.prior.values(select(log_weights.exp() > 0, members.points, best))
-        ess, overflows = torch.stack(sizes), posterior.num_overflows
-        return SMC2Result(theta, log_weights, terms.sum(), terms, ess, acceptance, overflows)
-
-    def _due(self, ess: Tensor) -> bool:
-        if self.ess_threshold in (0, 1):
-            return self.ess_threshold == 1
-        return bool(ess < self.ess_threshold * self.num_particles)
-
-    def _rejuvenate(
-        self, posterior: Posterior, members: Ensemble, log_weights: Tensor
-    ) -> tuple[Ensemble, Tensor]:
-        """Resample and move. Also give the share of the moves that were accepted."""
-        # If one member has all the weight, the others still show a scale on which to move.
-        cloud = fit_cloud(members.points, log_weights, members.points.std(0) / 10)
-        members, accepted = members.take(self.resampler(log_weights)), []
-        for move in range(self.num_moves):
-            noise = cloud.colour(torch.randn_like(members.points))
-            if move % 2:
-                proposed = members.points + walk_scale(noise.shape[-1]) * noise
-                members, moved = posterior.metropolis(members, proposed)
-            else:
-                proposed = cloud.mean + noise
-                log_asymmetry = cloud.log_prob(members.points) - cloud.log_prob(proposed)
-                members, moved = posterior.metropolis(members, proposed, log_asymmetry)
-            accepted.append(moved)
-        return members, torch.stack(accepted).to(log_weights.dtype).mean()
+        (terms, ess), overflows = join(records), posterior.num_overflows
+        return SMC2Result(
+            theta,
+            log_weights,
+            terms.sum(),
+            terms,
+            ess,
+            acceptance,
+            overflows,
+            tally.standard_error(),
+        )

@@ -171,7 +171,7 @@ class Trainable(LightningModule):
         plugin = None if self._trainer is None else self.trainer.precision_plugin
         return getattr(plugin, "scaler", None)
 
-    def _loss_scale(self) -> float:
+    def loss_scale(self) -> float:
         """The factor that keeps float16 gradients from underflow."""
         scaler = self._scaler()
         return 1.0 if scaler is None else scaler.get_scale()
@@ -262,7 +262,7 @@ class Trainable(LightningModule):
         if not any(callback.resumed for callback in self._callbacks(Resumption)):
             self._separate_ranks()
 
-    def _record(self, stage: str, values: dict[str, Tensor], weight: int = 1) -> None:
+    def log_metrics(self, stage: str, values: dict[str, Tensor], weight: int = 1) -> None:
         values = {name: value.detach() for name, value in values.items()}
         if stage == "train":
             self._batch_metrics = values

@@ -141,7 +141,7 @@ class FilterModule(Trainable):
         gradients: Any = None
         found: Any
         sums, learned = dict[str, Tensor](), None
-        scale = self._loss_scale() if eager_gradient else 1.0
+        scale = self.loss_scale() if eager_gradient else 1.0
         for result, active, span, steps in self._windows(runner, given):
             terms = {"bound": result.log_factors.sum(), "ess": (result.ess * active).sum()}
             terms["objective"] = terms["bound"]
@@ -163,7 +163,7 @@ class FilterModule(Trainable):
             sums = {name: plus(sums.get(name), term) for name, term in terms.items()}
         means = {name: value / steps for name, value in sums.items()}
         objective = means.pop("objective")
-        self._record(stage, means, 1 if stage == "train" else int(steps))
+        self.log_metrics(stage, means, 1 if stage == "train" else int(steps))
         if learned is None:
             return objective
         unscaled = (None if gradient is None else gradient / scale for gradient in gradients)

@@ -1,20 +1,15 @@
 """Training a sampler's schedule, and its step sizes and base."""
 
-import copy
 import math
-from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..core.weights import temper, uniform_like
-from ..homotopy.sampler import HomotopySampler, PathBridge
-from ..laws.parts import plus
-from ..laws.switches import unvalidated
-from ..moves import Unadjusted
-from ..moves.walk import Walk, fresh_tuning
-from ..schedules import values_of
+from ..core.tree import Tree
+from ..data.tables import Data
+from ..homotopy.results import HomotopyResult
+from ..homotopy.sampler import HomotopySampler, annealed_log_weights
+from ..moves.hamiltonian import Unadjusted, is_unadjusted
 from .base import OptimizerFactory, SchedulerFactory, Trainable
 
 _STEPS_AN_EPOCH = 100
@@ -59,66 +54,63 @@ class ScheduleModule(Trainable):
                 "learn_base=True needs a path with log_target=, so that the evidence does not "
                 "depend on the base, and a base that is a module returning the distribution."
             )
-        if sampler._corrected and not isinstance(sampler.annealer.move, Unadjusted):
+        self.pathwise = is_unadjusted(sampler.annealer.move)
+        if self.pathwise and not isinstance(sampler.annealer.move, Unadjusted):
             raise ValueError("An Unadjusted move has a gradient only alone. Leave out the others.")
         self.sampler, self.learn_base = sampler, learn_base
 
-    def forward(self) -> Any:
+    def forward(self) -> HomotopyResult:
         """Run the sampler."""
         return self.sampler()
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def train_dataloader(self) -> DataLoader[int]:
         return DataLoader(range(_STEPS_AN_EPOCH * self.trainer.world_size))  # type: ignore[arg-type]
 
-    def test_dataloader(self) -> DataLoader[Any]:
+    def test_dataloader(self) -> DataLoader[int]:
         return DataLoader(range(self.trainer.world_size))  # type: ignore[arg-type]
 
     predict_dataloader = test_dataloader
 
-    def val_dataloader(self) -> DataLoader[Any]:
+    def val_dataloader(self) -> DataLoader[int]:
         return self.test_dataloader()
 
-    def validation_step(self, batch: Any, batch_index: int = 0) -> None:
+    def validation_step(self, batch: Data, batch_index: int = 0) -> None:
         self._run("val")
 
-    def test_step(self, batch: Any, batch_index: int = 0) -> None:
+    def test_step(self, batch: Data, batch_index: int = 0) -> None:
         self._run("test")
 
-    def predict_step(self, batch: Any, batch_index: int = 0) -> dict[str, Any]:
+    def predict_step(self, batch: Data, batch_index: int = 0) -> dict[str, Tree]:
         result = self.sampler()
         names = ("log_evidence", "standard_error", "particles", "log_weights")
         return {name: getattr(result, name) for name in names}
 
     def _learned(self) -> list[nn.Parameter]:
-        parts: list[Any] = [self.sampler.annealer, *[self.sampler.path.base] * self.learn_base]
+        parts: list[Tree] = [self.sampler.annealer, *[self.sampler.path.base] * self.learn_base]
         return [p for part in parts for p in part.parameters() if p.requires_grad]
 
     def _metric_names(self) -> list[str]:
-        return ["bound", "log_evidence", *["ess"] * (not self.sampler._corrected)]
+        return ["bound", "log_evidence", *["ess"] * (not self.pathwise)]
 
-    def _rehearse(self, batch: Any) -> None:
+    def _rehearse(self, batch: Data) -> None:
         self.sampler()
 
-    def _run(self, stage: str) -> Any:
-        twin = copy.copy(self.sampler)
-        twin._tunes_base = self.learn_base
-        result = twin()
+    def _run(self, stage: str) -> HomotopyResult:
+        result = self.sampler(learn_base=True) if self.learn_base else self.sampler()
         shown = {
             "bound": result.bound,
             "log_evidence": result.log_evidence,
             "ess": result.stage_ess,
         }
-        self._record(stage, {name: value.mean() for name, value in shown.items()})
+        self.log_metrics(stage, {name: value.mean() for name, value in shown.items()})
         return result
 
-    def _objective(self, batch: Any) -> Tensor:
-        if self.sampler._corrected:
-            log_weights = _unadjusted_log_weights(self.sampler)
-            bound, estimate = (
-                log_weights.mean(0),
-                log_weights.logsumexp(0) - math.log(len(log_weights)),
-            )
-            self._record("train", {"bound": bound.mean(), "log_evidence": estimate.mean()})
+    def _objective(self, batch: Data) -> Tensor:
+        if self.pathwise:
+            log_weights = annealed_log_weights(self.sampler)
+            bound = log_weights.mean(0)
+            estimate = log_weights.logsumexp(0) - math.log(len(log_weights))
+            self.log_metrics("train", {"bound": bound.mean(), "log_evidence": estimate.mean()})
         else:
             result = self._run("train")
             bound, estimate = result.bound, result.log_evidence
@@ -127,18 +119,3 @@ class ScheduleModule(Trainable):
         gap = (estimate - bound).detach().clamp(min=0).mean()
         bound = bound.mean()
         return bound.detach() + (bound - bound.detach()) / (1 + gap)
-
-
-def _unadjusted_log_weights(sampler: HomotopySampler) -> Tensor:
-    """Annealed importance weights ``(N, *batch)``, differentiable through every draw."""
-    with unvalidated():
-        frame = sampler.path._frame(sampler.num_particles)
-        bridge, h = PathBridge(sampler.path, frame), values_of(sampler.schedule, frame.device)
-        point, total, equal = bridge.start, sampler.path.log_base_mass, uniform_like(frame.zeros())
-        for index in range(1, len(h)):
-            total = total + temper(h[index] - h[index - 1], point["log_gain"])
-            progress = torch.full((), index / (len(h) - 1), device=frame.device)
-            walk = Walk(bridge.fixed, h[index], point, equal, fresh_tuning(equal), progress)
-            sampler.annealer.move(walk)
-            point, total = walk.point, plus(total, walk.log_correction)
-    return total
