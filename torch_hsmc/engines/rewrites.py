@@ -26,7 +26,7 @@ class FewerExponentials(CustomGraphPass):
                 total = log.args[0]
                 summed = total.args[0] if total.target is aten.sum.dim_IntList else None
                 if summed is not None and summed.target is aten.exp.default and summed.args[0] is x:
-                    _replace(node, aten.div.Tensor, summed, total)
+                    _substitute(node, aten.div.Tensor, summed, total)
         for node in graph.find_nodes(op="call_function", target=aten.log.default):
             source: Any = node.args[0]
             factor: Any = 1
@@ -36,7 +36,7 @@ class FewerExponentials(CustomGraphPass):
             exponential = getattr(source, "target", None) is aten.exp.default
             if scaled and exponential and _alike(source.args[0], node):
                 # Adding 0 still copies, as it must: an output may not alias an input.
-                _replace(node, aten.add.Tensor, source.args[0], math.log(factor))
+                _substitute(node, aten.add.Tensor, source.args[0], math.log(factor))
 
     def uuid(self) -> bytes:
         return get_hash_for_files((__file__,))
@@ -47,7 +47,7 @@ def _alike(*nodes: Any) -> bool:
     return first is not None and second is not None and first.dtype == second.dtype
 
 
-def _replace(node: torch.fx.Node, target: Any, *arguments: Any) -> None:
+def _substitute(node: torch.fx.Node, target: Any, *arguments: Any) -> None:
     with node.graph.inserting_before(node):
         new = node.graph.call_function(target, arguments)
     new.meta.update(node.meta)

@@ -16,7 +16,8 @@ from ..core.weights import score
 from ..filters import guidance
 from ..laws import typical
 from ..laws.coordinates import Coordinates, extent
-from ..laws.parts import Law, complete, draw, is_deterministic
+from ..laws.edges import piles_up
+from ..laws.parts import WHOLE, Law, complete, draw, is_deterministic, resolve_all
 from ..models.step import Step, method_name
 from ..moves.target import Point, Target, in_chunks
 from ..proposals.base import Proposal
@@ -25,6 +26,7 @@ from ..resampling import multinomial
 from .annealing import Bridge
 
 _PAIRS_AT_ONCE = 2**22
+_PILED_SHARE = 0.01
 
 
 class StepBridge(Bridge):
@@ -68,6 +70,8 @@ class StepBridge(Bridge):
             free = self.widened.mean + self.widened.colour(white)
             lost = (coordinates.wrapped(free, self.widened.mean) != free).any(-1)
             state = coordinates.from_vector(coordinates.wrapped(free))[0]
+            if step.validate:
+                _refuse_piles(step, parents, state)
         elif self.proposal is not None:
             guided = self._guide(parents, memory, step.prior(parents))(None)
             state, lost = guided.state, tree_map(Tensor.isneginf, guided.log_prior)
@@ -205,6 +209,18 @@ class StepBridge(Bridge):
             free = self.coordinates.of_cloud(previous.particles["state"], previous.log_weights)
             cloud = fit_cloud(free, previous.log_weights, torch.ones_like(free[0]))
         return Cloud(cloud.mean, factor * cloud.root)
+
+
+def _refuse_piles(step: Step, parents: Tree, state: Tree) -> None:
+    """A Gaussian start gives no mass to the atom that floats make of a pile at an edge."""
+    for name, part in resolve_all(step.prior(parents), state, step.frame).items():
+        piled = piles_up(part, step.frame.zeros())
+        if piled is not None and ((piled + step.frame.zeros()).mean(0) > _PILED_SHARE).any():
+            what = "the state" if name == WHOLE else f"the part {name!r}"
+            raise ValueError(
+                f"At step {int(step.ctx.t)}, model.transition piles the mass of {what} at an edge "
+                "of its support, which the Gaussian of widen= would miss. Leave widen= out."
+            )
 
 
 def chunk_size(step: Step) -> int:

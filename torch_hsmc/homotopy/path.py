@@ -1,5 +1,6 @@
 """The tempered path from a base of known mass to an unnormalised target."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from ..core.memory import require_memory
 from ..core.population import Population
 from ..core.tree import Tree, count, leaves, shapes_of
 from ..core.weights import one_each, uniform_like
+from ..data.probing import LargeFactorials
 from ..laws.coordinates import extent
 from ..laws.drawing import Frame
 from ..laws.parts import (
@@ -160,9 +162,19 @@ class PathBridge(Bridge):
     Attributes:
         start: Draws of the base.
         source: The name of the argument that gives L.
+
+    With ``validate``, a density that is NaN or +inf at ``start`` raises, and one that is lost to
+    rounding warns.
     """
 
-    def __init__(self, path: TemperedPath, size: int, draw: ExactDraws | None = None) -> None:
+    def __init__(
+        self,
+        path: TemperedPath,
+        size: int,
+        draw: ExactDraws | None = None,
+        *,
+        validate: bool = True,
+    ) -> None:
         self.path, self.draw, self.source = path, draw, path._source
         self.frame = frame = path._frame(size)
         with forked_random(frame.device):  # A state, two densities and a weight must have room.
@@ -171,20 +183,16 @@ class PathBridge(Bridge):
         self._floor: Tensor | None = None
         state = path._draw(frame)
         self.fixed = Target(self._evaluate, path._domain(state, frame), chunk_size=path.chunk_size)
-        start = self.fixed.at(state)
+        with LargeFactorials(size) if validate else contextlib.nullcontext():
+            start = self.fixed.at(state)
+        if validate:
+            densities = {"the log-density of the base": start.log_base, self.source: start.log_gain}
+            watched = {name: faults.worst(values)[None] for name, values in densities.items()}
+            faults.require_finite(watched, frame.zeros()[:1], 0, "stage")
         self._floor = sentinel_level(start.log_gain)
         self.start = self._floored(start)
         if draw is None:
             self.fixed = self.fixed._replace(differentiable=self.fixed.has_gradient(state))
-
-    def require_finite(self) -> None:
-        """Raise if a density is NaN or +inf at the draws of the base."""
-        densities = {
-            "the base's log-density": self.start.log_base,
-            self.source: self.start.log_gain,
-        }
-        watched = {name: faults.worst(values)[None] for name, values in densities.items()}
-        faults.require_finite(watched, self.frame.zeros()[:1], 0, "stage")
 
     def log_base(self, state: Tree) -> Tensor:
         """The base's log-density, with its gradient."""

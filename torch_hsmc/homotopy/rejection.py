@@ -62,7 +62,6 @@ def rejection_sample(
         h = values_of(Linear(1) if schedule is None else as_schedule(schedule), frame.device)
         chances = math.prod(frame.shape) * len(h)
         require_memory(f"{num_particles=}", chances, frame.device, frame.dtype)
-        bridge.require_finite()
         highest = _climb(bridge)
     log_bound = torch.as_tensor(log_bound, device=frame.device, dtype=frame.dtype)
     if not (highest <= log_bound + 1e-4 * (1 + log_bound.abs())).all():

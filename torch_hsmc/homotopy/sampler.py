@@ -113,9 +113,9 @@ class HomotopySampler(nn.Module):
         """
         with unvalidated(), progress_bar(progress, None, "stage") as advance_bar:
             with torch.no_grad():
-                bridge = PathBridge(self.path, self.num_particles, self.draw)
-            if self.validate:
-                bridge.require_finite()
+                bridge = PathBridge(
+                    self.path, self.num_particles, self.draw, validate=self.validate
+                )
             if self.draw is None:
                 self.annealer.move.check(bridge.fixed.domain)
             tally, records = ErrorTally.fresh(bridge.frame.zeros()), []
@@ -187,7 +187,7 @@ def annealed_log_weights(sampler: HomotopySampler) -> Tensor:
     """The log-weights ``(N, *batch)`` with no resampling, differentiable through every draw."""
     annealer = Annealer(sampler.schedule, sampler.annealer.move, "systematic", ess_threshold=0)
     with unvalidated():
-        bridge = PathBridge(sampler.path, sampler.num_particles)
+        bridge = PathBridge(sampler.path, sampler.num_particles, validate=False)
         log_total = sampler.path.log_base_mass + math.log(sampler.num_particles)
         for stage in annealer.stages(bridge, bridge.start, pathwise=True):
             log_total = log_total + stage.log_factor

@@ -46,7 +46,7 @@ class SMC2Result(HasMoments):
         log_evidence: The estimate of log p(y) = log ∫ p(y | θ)·p(θ) dθ.
         log_factors: Its terms log p(y_t | y_{<t}), ``(T,)``.
         ess: The effective number of values of θ after each observation, ``(T,)``.
-        acceptance: The share of moves that were accepted after each resampling.
+        acceptance: The share of moves that were accepted, at each observation that led to any.
         num_overflows: How many values of θ were given zero likelihood because the model
             overflowed, gave NaN or refused them.
         standard_error: Of ``log_evidence``, from the genealogy of the values of θ.
@@ -176,7 +176,7 @@ class SMC2(ParameterSampler):
             faults.report({}, result.log_factors)
             if result.log_evidence.isfinite() and (result.acceptance < _LEAST_ACCEPTANCE).any():
                 warnings.warn(
-                    f"Only {result.acceptance.min():.1%} of one round of moves were accepted, so "
+                    f"Only {result.acceptance.min():.1%} of the moves at a step were accepted, so "
                     "the parameters are mostly copies. Give the filter more particles.",
                     faults.InferenceWarning,
                     stacklevel=2,
@@ -199,12 +199,18 @@ class SMC2(ParameterSampler):
 
         def absorb(carry: _Carry, _: Tensor) -> tuple[_Carry, _Record]:
             members, log_weights, tally, acceptance = carry
-            members, log_factor = posterior.advance(members, members.state.t + 1), 0 * equal[0]
+            members, log_factor, rates = (
+                posterior.advance(members, members.state.t + 1),
+                0 * equal[0],
+                [],
+            )
             bridge = _Observation(posterior, members, self.ess_threshold, tempers)
             for stage in annealer.stages(bridge, _point(members), log_weights):
                 log_factor, tally = log_factor + stage.log_factor, tally.add(stage)
                 if stage.acceptance is not None:
-                    acceptance = torch.cat([acceptance, stage.acceptance[None]])
+                    rates.append(stage.acceptance)
+            if rates:
+                acceptance = torch.cat([acceptance, torch.stack(rates).mean(0, keepdim=True)])
             advance_bar(1)
             point, log_weights = stage.after
             carry = _Carry(members.with_members(point.auxiliary), log_weights, tally, acceptance)
