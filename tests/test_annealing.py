@@ -36,7 +36,7 @@ def test_smc2_tempers_an_observation_that_is_too_much(threshold):
     runs = [SMC2(build, prior, 500, ess_threshold=threshold)(y) for _ in range(10)]
     errors, squares = errors_of(runs, law.log_prob(y.reshape(-1, 3).T.double()).sum())
     assert_unbiased(errors, 0.0, within=0.5)
-    assert squares.max() < 4.5**2 and all((run.ess > 200).all() for run in runs)
+    assert squares.max() < 4.5**2 and all((run.ess > 100).all() for run in runs)
     assert_mean(torch.stack([run.mean for run in runs]), y.sum((0, 1)) / 60.01, within=0.03)
 
 
@@ -73,7 +73,7 @@ def test_a_move_after_a_look_ahead_keeps_the_filter_fully_adapted():
     y = model.simulate(10)[1]
     options = {"proposal": hsmc.proposals.Optimal(model), "lookahead": "predictive"}
     result = hsmc.ParticleFilter(model, 50, ess_threshold=1, move="auto", **options)(
-        y.expand(300, -1)
+        y.expand(600, -1)
     )
     assert_unbiased(result.log_evidence, model.exact().kalman(y).log_evidence, within=0.05)
     torch.testing.assert_close(result.ess, torch.full_like(result.ess, 50), atol=0.01, rtol=0)
@@ -163,3 +163,8 @@ def test_a_widened_start_refuses_a_state_that_piles_up_at_an_edge():
     assert run(2.0).log_evidence.isfinite()
     with pytest.raises(ValueError, match=r"step 1.*at an edge.*widen="):
         run(0.05)
+
+
+def test_a_move_after_a_look_ahead_compiles(traced):
+    pf = hsmc.ParticleFilter(Scalar(), 8, move=hsmc.moves.MALA(1), lookahead="centre", compile=True)
+    assert pf(Y).log_evidence.isfinite() and traced

@@ -11,7 +11,6 @@ from ..core.population import Population
 from ..core.selection import Resampler
 from ..core.tree import Tree, leaves, tree_map
 from ..core.weights import normalise, score
-from ..data.layout import Layout
 from ..data.series import Series
 from ..data.tables import as_tensor
 from ..filters import guidance
@@ -31,6 +30,7 @@ from .annealing import Annealer, bound_term
 from .bridge import StepBridge, predictive
 
 _MIXTURE_LIMIT = 2**32
+_BY_ANCESTORS = "Use the weighted particles of the default, ancestor form."
 
 
 class HomotopyFilter(Filter):
@@ -104,7 +104,7 @@ class HomotopyFilter(Filter):
             t: The step; negative counts from the end.
         """
         history, (layout, rows) = require_history(result, "log_posterior")
-        self._require_density(layout, "log_posterior")
+        layout.require_density("log_posterior", _BY_ANCESTORS)
         steps, frame = len(rows.t), layout.frame
         if not -steps <= t < steps or result.state.t != steps:
             raise ValueError(f"t={t} must index the {steps} steps of a run that began at t = 0.")
@@ -143,7 +143,7 @@ class HomotopyFilter(Filter):
         if self.widen is not None and not all(map(is_continuous, random)):
             raise ValueError("widen= needs a continuous state. Leave it out.")
         if self.mixture:
-            self._require_density(layout, "mixture=True")
+            layout.require_density("mixture=True", _BY_ANCESTORS)
             arguments.limit_pairs("mixture=True", layout.pairs, "mixture=False", _MIXTURE_LIMIT)
         if self.proposal is None:
             return series
@@ -152,13 +152,6 @@ class HomotopyFilter(Filter):
         return series.with_features(
             guidance.bind_proposal(self.proposal, self.model, fixed, state).rows.features
         )
-
-    def _require_density(self, layout: Layout, feature: str) -> None:
-        if layout.memory or layout.absorbs:
-            raise ValueError(
-                f"{feature} needs the density of the whole state, which has deterministic memory "
-                "here. Use the weighted particles of the default, ancestor form."
-            )
 
     def advance(
         self, population: Population | None, step: Step

@@ -23,6 +23,8 @@ class Auto(Move):
         steps: Rounds at each stage. Raise it if the standard error stays large.
     """
 
+    continuous = False
+
     def __init__(self, steps: int = 1) -> None:
         super().__init__(steps)
         self.fitted, self.discrete = Independent(1), Discrete(24)

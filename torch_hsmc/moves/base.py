@@ -19,7 +19,13 @@ class Move(nn.Module):
     """The base of every MCMC move: ``steps`` applications of :meth:`step`.
 
     A subclass works in a sampler, in the homotopy filter and in a particle filter alike.
+
+    Attributes:
+        continuous: Whether it moves only the continuous parts. It then refuses a state that has
+            none, and leaves out a step at which none is random, such as a known start.
     """
+
+    continuous = True
 
     def __init__(self, steps: int = 1) -> None:
         super().__init__()
@@ -30,35 +36,25 @@ class Move(nn.Module):
 
         ``domain`` has the support and the event shape of each random part.
         """
+        if self.continuous and not any(map(is_continuous, domain.values())):
+            raise ValueError(
+                f"moves.{type(self).__name__} needs a continuous state. Use moves.Discrete(), or a "
+                "kernel of your own."
+            )
 
     def step(self, chains: Chains) -> None:
         """Move the chains once, and keep their density. It must not branch on a tensor's value."""
         raise NotImplementedError(f"{type(self).__name__} must define step(self, chains).")
 
     def forward(self, chains: Chains) -> None:
-        for _ in range(self.steps):
+        for _ in range(self.steps if chains.coordinates.size or not self.continuous else 0):
             self.step(chains)
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}"
 
 
-class Continuous(Move):
-    """A move of the continuous parts. A step at which none is random, as a known start, is left."""
-
-    def check(self, domain: dict[str, Distribution]) -> None:
-        if not any(map(is_continuous, domain.values())):
-            raise ValueError(
-                f"moves.{type(self).__name__} needs a continuous state. Use moves.Discrete(), or a "
-                "kernel of your own."
-            )
-
-    def forward(self, chains: Chains) -> None:
-        if chains.coordinates.size:
-            super().forward(chains)
-
-
-class Tuned(Continuous):
+class Tuned(Move):
     """A move in unconstrained space, with a step size that is fixed or follows the cloud."""
 
     def __init__(self, steps: int, step_size: float | None) -> None:
@@ -84,6 +80,8 @@ class Tuned(Continuous):
 class Cycle(Move):
     """Several moves in turn."""
 
+    continuous = False
+
     def __init__(self, moves: list[Move]) -> None:
         super().__init__()
         self.moves = nn.ModuleList(moves)
@@ -99,6 +97,8 @@ class Cycle(Move):
 
 class Custom(Move):
     """A user's ``kernel(state, log_density) -> state``."""
+
+    continuous = False
 
     def __init__(self, kernel: Kernel) -> None:
         super().__init__()

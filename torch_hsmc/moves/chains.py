@@ -149,7 +149,7 @@ class Chains:
         return in_chunks(both, self._given(free), self.target.chunk_size)
 
     def force(self, metric: Metric) -> Tensor:
-        """That gradient where the chains are."""
+        """The gradient of the log-density where the chains are; see :meth:`with_force`."""
         if not self.target.differentiable:
             return metric.force(self.free)
         if self._force is None:

@@ -9,7 +9,7 @@ from ..core import arguments
 from ..core.tree import select
 from ..laws.parts import plus
 from ..schedules import interpolate
-from .base import Continuous, Tuned
+from .base import Move, Tuned
 from .chains import Chains, Position
 from .metric import Metric
 
@@ -53,7 +53,7 @@ class MALA(HMC):
         super().__init__(steps, 1, step_size)
 
 
-class Unadjusted(Continuous):
+class Unadjusted(Move):
     """Langevin or Hamiltonian steps that are always taken, and corrected in the weights.
 
     The backward kernel is the same step, so a particle gains the weight that a Metropolis step

@@ -11,7 +11,7 @@ from ..core.weights import moments
 from ..laws.coordinates import is_continuous
 from ..laws.parts import parts_of, whole_of
 from ..laws.supports import support_of
-from .base import Continuous, Move, Tuned
+from .base import Move, Tuned
 from .chains import Chains
 
 _WIDE_SHARE, _WIDE_SCALE = 0.1, 2.0
@@ -43,7 +43,7 @@ def optimal_scale(size: int) -> float:
     return 2.38 / math.sqrt(size)
 
 
-class Independent(Continuous):
+class Independent(Move):
     """Fresh draws from the Gaussian fitted to the cloud, of which a tenth are twice as wide.
 
     Where the target is close to Gaussian, one evaluation gives a nearly independent particle.
@@ -77,6 +77,8 @@ class Discrete(Move):
 
     The number of components that jump is tuned toward 35% acceptance.
     """
+
+    continuous = False
 
     def __init__(self, steps: int = 8) -> None:
         super().__init__(steps)
