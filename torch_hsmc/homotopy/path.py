@@ -139,9 +139,6 @@ class TemperedPath(Anchored):
             if not is_deterministic(part)
         }
 
-    def _log_base(self, state: Tree, frame: Frame) -> Tensor:
-        return log_density(self._law(), state, frame)
-
     def _evaluate(self, state: Tree, frame: Frame) -> Point:
         """The point at ``state``; its ``log_base`` is normalised."""
         frame = frame.resized(leaves(state)[0].shape[0])
@@ -194,10 +191,6 @@ class PathBridge(Bridge):
         if draw is None:
             self.fixed = self.fixed._replace(differentiable=self.fixed.has_gradient(state))
 
-    def log_base(self, state: Tree) -> Tensor:
-        """The base's log-density, with its gradient."""
-        return self.path._log_base(state, self.frame)
-
     def target(self, particles: Point) -> Target:
         return self.fixed
 
@@ -237,9 +230,6 @@ class _PyroPath(TemperedPath):
 
     def _domain(self, state: Tree, frame: Frame) -> dict[str, Distribution]:
         return self.program.domain(state)
-
-    def _log_base(self, state: Tree, frame: Frame) -> Tensor:
-        return self._evaluate(state, frame).log_base
 
     def _evaluate(self, state: Tree, frame: Frame) -> Point:
         return self.program.evaluate(state, frame.dtype)

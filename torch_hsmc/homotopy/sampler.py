@@ -120,7 +120,8 @@ class HomotopySampler(nn.Module):
                 self.annealer.move.check(bridge.fixed.domain)
             tally, records = ErrorTally.fresh(bridge.frame.zeros()), []
             for stage in self.annealer.stages(bridge, bridge.start):
-                log_start = bridge.log_base(stage.before.particles.state) if learn_base else None
+                state = stage.before.particles.state
+                log_start = bridge.fixed.at(state).log_base if learn_base else None
                 tally = tally.add(stage)
                 records.append(_record(stage, log_start))
                 advance_bar(1)

@@ -13,9 +13,9 @@ from ..laws.coordinates import Coordinates, is_continuous
 
 
 class Perturbation(nn.Module):
-    """Adds noise, in unconstrained space, to some continuous parts of the state."""
+    """Adds noise, in unconstrained space, to continuous parts: by default the static ones."""
 
-    _of_static_parts = True
+    static_only = True
 
     def __init__(self, parts: Sequence[str] | None) -> None:
         super().__init__()
@@ -24,7 +24,7 @@ class Perturbation(nn.Module):
     def coordinates(self, domain: dict[str, Distribution], memory: list[str]) -> Coordinates:
         """The coordinates of the parts to perturb."""
         offered = [name for name, part in domain.items() if is_continuous(part)]
-        usual = [name for name in offered if name in memory or not self._of_static_parts]
+        usual = [name for name in offered if name in memory or not self.static_only]
         names = usual if self.parts is None else self.parts
         if not offered:
             raise ValueError(f"{type(self).__name__} needs a continuous state. Use an MCMC move.")
@@ -56,7 +56,7 @@ class Regularised(Perturbation):
         parts: The parts of a dict state to perturb; by default every continuous one.
     """
 
-    _of_static_parts = False
+    static_only = False
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class LiuWest(Regularised):
         parts: By default, those that ``initial`` draws and ``transition`` keeps with ``Delta``.
     """
 
-    _of_static_parts = True
+    static_only = True
 
     def __init__(self, discount: float = 0.98, *, parts: Sequence[str] | None = None) -> None:
         if not 1 / 3 <= arguments.fraction("discount", discount) < 1:

@@ -235,11 +235,9 @@ class MultilevelFilter(Filter):
     ) -> Series:
         """The data and their times, checked against the model."""
         state = self.start() if state is None else self._require_state(state)
-        panel, still = (
-            read_panel(y, inputs, lengths, times, timed),
-            at_rest(self.model, self.milstein),
-        )
-        series = prepare_timed(still, panel, frame_for(self.model, y), state, self.validate, timed)
+        panel = read_panel(y, inputs, lengths, times, timed)
+        unstepped, frame = at_rest(self.model, self.milstein), frame_for(self.model, y)
+        series = prepare_timed(unstepped, panel, frame, state, self.validate, timed)
         event, (shape, *where) = event_of(series), series.layout.frame
         particles = 2 * sum(self.num_particles) - self.num_particles[0]
         what = f"num_particles={list(self.num_particles)} for a batch of shape {shape[1:]}"

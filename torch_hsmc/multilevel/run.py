@@ -32,7 +32,7 @@ def at_rest(model: DiffusionModel, milstein: bool) -> Discretised:
 
 
 def prepare_timed(
-    still: Discretised,
+    unstepped: Discretised,
     panel: Panel,
     frame: Frame,
     state: MultilevelState,
@@ -48,7 +48,7 @@ def prepare_timed(
         layout = layout._replace(frame=alone, copied_dims=0)
     with unvalidated():
         series, panel = fit_panel(
-            still, panel, frame, layout, validate=validate, start=state.t, timed=timed
+            unstepped, panel, frame, layout, validate=validate, start=state.t, timed=timed
         )
     frame, before = series.layout.frame, state.time
     assert panel.times is not None
@@ -60,7 +60,9 @@ def prepare_timed(
             f"y has batch shape {frame.shape[1:]}, but the state was started with "
             f"{tuple(before.shape)}. Pass the same series again."
         )
-    clock, ends = intervals(times, still.model.initial_time, before, series.rows.active, validate)
+    clock, ends = intervals(
+        times, unstepped.model.initial_time, before, series.rows.active, validate
+    )
     return series.with_features({"clock": clock, "end": ends})
 
 
