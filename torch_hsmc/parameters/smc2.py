@@ -14,9 +14,9 @@ from ..core import arguments, faults
 from ..core.population import HasMoments, Population
 from ..core.printing import describe
 from ..core.progress import progress_bar
-from ..core.selection import Resampler, ess_fraction
+from ..core.selection import Resampler
 from ..core.tree import Tree, join, select
-from ..core.weights import effective_size, uniform_like
+from ..core.weights import effective_size, normalise, uniform_like
 from ..data.tables import Data
 from ..engines.compiling import Compiler
 from ..engines.loop import Records, scan
@@ -45,8 +45,10 @@ class SMC2Result(HasMoments):
         log_weights: Normalised, ``(M,)``.
         log_evidence: The estimate of log p(y) = log ∫ p(y | θ)·p(θ) dθ.
         log_factors: Its terms log p(y_t | y_{<t}), ``(T,)``.
-        ess: The effective number of values of θ after each observation, ``(T,)``.
-        acceptance: The share of moves that were accepted, at each observation that led to any.
+        ess: The effective number of values of θ that each observation would leave with no
+            resampling, ``(T,)``. The last is that of ``log_weights``.
+        acceptance: The share of moves that were accepted, at each observation but the last whose
+            ``ess`` called for resampling.
         num_overflows: How many values of θ were given zero likelihood because the model
             overflowed, gave NaN or refused them.
         standard_error: Of ``log_evidence``, from the genealogy of the values of θ.
@@ -70,12 +72,6 @@ class _Carry(NamedTuple):
     members: Ensemble
     log_weights: Tensor
     tally: ErrorTally
-    acceptance: Tensor
-
-
-class _Record(NamedTuple):
-    log_factor: Tensor
-    ess: Tensor
 
 
 class _Observation(Bridge):
@@ -84,11 +80,9 @@ class _Observation(Bridge):
     A point's state is θ in unconstrained space, and its filter is its auxiliary value.
     """
 
-    def __init__(
-        self, posterior: Posterior, members: Ensemble, threshold: float, tempers: bool
-    ) -> None:
-        self.posterior, self.members = posterior, members
-        self.threshold, self.tempers = threshold, tempers
+    def __init__(self, posterior: Posterior, members: Ensemble, tempers: bool, due: bool) -> None:
+        self.posterior, self.members, self.tempers = posterior, members, tempers
+        self.moves_at_end = due and members.state.t < posterior.steps
 
     def target(self, particles: Point) -> Target:
         domain = {WHOLE: flat(constraints.real, particles.state.shape[1:])}
@@ -96,12 +90,7 @@ class _Observation(Bridge):
 
     def shortcut(self, weighted: Population, h: Tensor) -> Population | None:
         """A move filters the series again, so it waits for the weights to degenerate."""
-        if self.tempers and h < 1:
-            return None
-        if self.members.state.t == self.posterior.steps or self.threshold == 0:
-            return weighted
-        due = self.threshold == 1 or ess_fraction(weighted.log_weights) < self.threshold
-        return None if due else weighted
+        return None if self.moves_at_end or (self.tempers and h < 1) else weighted
 
 
 def _point(members: Ensemble) -> Point:
@@ -117,8 +106,8 @@ class SMC2(ParameterSampler):
 
     Each observation multiplies a weight by its filter's p̂(y_t | y_{<t}, θ), and the evidence by
     the weighted mean of these. When the weights have degenerated, the values are resampled and
-    moved by particle marginal Metropolis–Hastings on the data so far. An observation that would
-    cost over half of the ESS is tempered in stages, as in :class:`~torch_hsmc.HomotopySampler`.
+    moved by particle marginal Metropolis–Hastings on the data so far. If one observation would
+    cost over half of the ESS, that goes in stages, as in :class:`~torch_hsmc.HomotopySampler`.
     Stages and moves are fitted to the particles, which biases the evidence by O(1/M). References:
     Chopin, Jacob and Papaspiliopoulos (2013), *SMC²: an efficient algorithm for sequential analysis
     of state space models*; Duan and Fulop (2015), *Density-tempered marginalized sequential Monte
@@ -170,13 +159,13 @@ class SMC2(ParameterSampler):
             start = prior.sample(self.num_particles)
             posterior = Posterior(self.build, prior, (y, inputs, lengths), start)
             with progress_bar(progress, posterior.steps, "step") as advance_bar:
-                result = self._follow(posterior, start, advance_bar)
+                result, rates = self._follow(posterior, start, advance_bar)
         posterior.report()
         if posterior.validate:
             faults.report({}, result.log_factors)
-            if result.log_evidence.isfinite() and (result.acceptance < _LEAST_ACCEPTANCE).any():
+            if result.log_evidence.isfinite() and (rates < _LEAST_ACCEPTANCE).any():
                 warnings.warn(
-                    f"Only {result.acceptance.min():.1%} of the moves at a step were accepted, so "
+                    f"Only {rates.min():.1%} of the moves at a step were accepted, so "
                     "the parameters are mostly copies. Give the filter more particles.",
                     faults.InferenceWarning,
                     stacklevel=2,
@@ -188,52 +177,44 @@ class SMC2(ParameterSampler):
 
     def _follow(
         self, posterior: Posterior, start: Tensor, advance_bar: Callable[[int], object]
-    ) -> SMC2Result:
-        members, records = posterior.begin(start), Records()
+    ) -> tuple[SMC2Result, Tensor]:
+        """The result, and its acceptance rates with that of any stages of the last observation."""
+        members, records, threshold = posterior.begin(start), Records(), self.ess_threshold
         equal = uniform_like(members.log_prior)
-        # A run that never resamples has no use for stages, and one that reads nothing back
-        # cannot choose them.
-        tempers = self.ess_threshold > 0 and (self.ess_threshold < 1 or posterior.validate)
         moves = [(RandomWalk if turn % 2 else Independent)(1) for turn in range(self.num_moves)]
-        annealer = Annealer(Adaptive(_STAGE_ESS) if tempers else [0, 1], moves, self.resampler)
+        rates: dict[int, Tensor] = {}
 
-        def absorb(carry: _Carry, _: Tensor) -> tuple[_Carry, _Record]:
-            members, log_weights, tally, acceptance = carry
-            members, log_factor, rates = (
-                posterior.advance(members, members.state.t + 1),
-                0 * equal[0],
-                [],
-            )
-            bridge = _Observation(posterior, members, self.ess_threshold, tempers)
-            for stage in annealer.stages(bridge, _point(members), log_weights):
+        def absorb(carry: _Carry, _: Tensor) -> tuple[_Carry, Tree]:
+            members, log_weights, tally = carry
+            members = posterior.advance(members, members.state.t + 1)
+            point = _point(members)
+            ess = effective_size(normalise(log_weights + point.log_gain)[0])
+            due = threshold == 1 or (threshold > 0 and bool(ess < threshold * self.num_particles))
+            # A run that reads nothing back cannot choose stages.
+            tempers = due and (threshold < 1 or posterior.validate)
+            annealer = Annealer(Adaptive(_STAGE_ESS) if tempers else [0, 1], moves, self.resampler)
+            bridge = _Observation(posterior, members, tempers, due)
+            log_factor, accepted = torch.zeros_like(ess), []
+            for stage in annealer.stages(bridge, point, log_weights):
                 log_factor, tally = log_factor + stage.log_factor, tally.add(stage)
-                if stage.acceptance is not None:
-                    rates.append(stage.acceptance)
-            if rates:
-                acceptance = torch.cat([acceptance, torch.stack(rates).mean(0, keepdim=True)])
+                accepted += [] if stage.acceptance is None else [stage.acceptance]
+            if accepted:
+                rates[members.state.t] = torch.stack(accepted).mean(0, keepdim=True)
             advance_bar(1)
             point, log_weights = stage.after
-            carry = _Carry(members.with_members(point.auxiliary), log_weights, tally, acceptance)
-            return carry, _Record(log_factor, effective_size(stage.log_weights))
+            carry = _Carry(members.with_members(point.auxiliary), log_weights, tally)
+            return carry, {"log_factor": log_factor, "ess": ess}
 
         first, times = (
-            _Carry(members, equal, ErrorTally.fresh(equal), equal[:0]),
+            _Carry(members, equal, ErrorTally.fresh(equal)),
             torch.arange(posterior.steps),
         )
-        members, log_weights, tally, acceptance = scan(
-            absorb, first, times, records, compiler=Compiler(False)
-        )
+        members, log_weights, tally = scan(absorb, first, times, records, compiler=Compiler(False))
         # The square of a huge θ overflows, and even with no weight it would spoil the variance.
         best = members.points.index_select(0, log_weights.argmax(0, keepdim=True))
         theta = posterior.prior.values(select(log_weights.exp() > 0, members.points, best))
-        (terms, ess), overflows = join(records), posterior.num_overflows
-        return SMC2Result(
-            theta,
-            log_weights,
-            terms.sum(),
-            terms,
-            ess,
-            acceptance,
-            overflows,
-            tally.standard_error(),
-        )
+        terms, ess = join(records).values()
+        ess[-1], every = effective_size(log_weights), torch.cat([equal[:0], *rates.values()])
+        acceptance = every[:-1] if posterior.steps in rates else every
+        found = (theta, log_weights, terms.sum(), terms, ess, acceptance, posterior.num_overflows)
+        return SMC2Result(*found, tally.standard_error()), every
