@@ -36,8 +36,25 @@ def test_smc2_tempers_an_observation_that_is_too_much(threshold):
     runs = [SMC2(build, prior, 500, ess_threshold=threshold)(y) for _ in range(10)]
     errors, squares = errors_of(runs, law.log_prob(y.reshape(-1, 3).T.double()).sum())
     assert_unbiased(errors, 0.0, within=0.5)
-    assert squares.max() < 4.5**2 and all((run.ess > 100).all() for run in runs)
+    assert squares.max() < 4.5**2 and all(run.ess[0] < 10 < 100 < run.ess[1] for run in runs)
     assert_mean(torch.stack([run.mean for run in runs]), y.sum((0, 1)) / 60.01, within=0.03)
+
+
+@pytest.mark.parametrize("threshold", [0.2, 0.5, 1])
+def test_smc2_has_one_acceptance_for_each_low_ess_but_the_last(threshold):
+    def build(q):
+        model = model_of(
+            lambda: dist.Normal(0.0, 1.0),
+            lambda x: dist.Normal(x / 2, q),
+            lambda x: dist.Normal(x, 0.7),
+        )
+        return hsmc.ParticleFilter(model, 50)
+
+    y = torch.tensor([0.0, 0.1, 0.0, 0.0, 0.1, 0.0, 9.0, 0.0, 90.0])
+    result = SMC2(build, dist.LogNormal(0.0, 2.0), 100, ess_threshold=threshold)(y)
+    due = len(y) - 1 if threshold == 1 else (result.ess[:-1] < 100 * threshold).sum()
+    assert result.acceptance.shape == (due,) and due > 0
+    torch.testing.assert_close(result.ess[-1], 1 / (2 * result.log_weights).exp().sum())
 
 
 def counts():
@@ -107,6 +124,14 @@ def test_a_move_of_ones_own_in_the_filters(make):
     assert_unbiased(make()(y.expand(2000, -1)).log_evidence, log_z, within=0.04)
 
 
+@pytest.mark.parametrize("lookahead", ["centre", lambda x, y, ctx: -0.2 * (x - y).abs()])
+def test_a_move_after_a_look_ahead_is_unbiased_with_three_particles(lookahead):
+    y, move = torch.tensor([7.0, 14.0, 4.0, 9.0]), hsmc.moves.RandomWalk(2, step_size=0.4)
+    pf = hsmc.ParticleFilter(rates(), 3, move=move, lookahead=lookahead, ess_threshold=1)
+    log_z, _ = grid_filter(rates(), y, 0.05, 50)
+    assert_unbiased(pf(y.expand(30000, -1)).log_evidence, log_z, within=0.06)
+
+
 def test_a_move_of_ones_own_in_the_sampler():
     path = hsmc.TemperedPath(dist.Exponential(torch.ones(200)), log_likelihood=lambda x: -9 * x)
     result = hsmc.HomotopySampler(path, 200, schedule=[0, 0.1, 0.4, 1], move=Leap(3))()
@@ -165,6 +190,8 @@ def test_a_widened_start_refuses_a_state_that_piles_up_at_an_edge():
         run(0.05)
 
 
-def test_a_move_after_a_look_ahead_compiles(traced):
-    pf = hsmc.ParticleFilter(Scalar(), 8, move=hsmc.moves.MALA(1), lookahead="centre", compile=True)
+@pytest.mark.parametrize("lookahead", ["centre", lambda x, y, ctx: -(x - y).abs()])
+def test_a_move_after_a_look_ahead_compiles(traced, lookahead):
+    move = hsmc.moves.MALA(1)
+    pf = hsmc.ParticleFilter(Scalar(), 8, move=move, lookahead=lookahead, compile=True)
     assert pf(Y).log_evidence.isfinite() and traced

@@ -42,10 +42,11 @@ LOOKAHEADS = {"centre": centre, "predictive": predictive}
 
 def look_ahead(
     chosen: Callable[..., Tensor], population: Population, step: Step
-) -> tuple[Tensor, LogTilt]:
+) -> tuple[Tensor, LogTilt | None]:
     """log η ``(N, *batch)`` at the particles, and as a function of the state, for a move.
 
-    It is a constant to autograd, since it is divided out again.
+    It is a constant to autograd, since it is divided out again. The centre's η depends on the
+    whole cloud, so a move that kept it would bias Ẑ, and it gives no function.
     """
 
     def log_eta(state: Tree) -> Tensor:
@@ -59,15 +60,10 @@ def look_ahead(
         whole = step.ctx.observed.reshape(*step.frame.shape[1:], -1).all(-1)
         return torch.where(whole, found.detach(), 0.0)
 
-    values, floor = log_eta(population.particles["state"]), None
+    values = log_eta(population.particles["state"])
     if chosen is centre:
         # g alone is sharper than p(y_t | x_{t−1}), so dividing by it could give huge weights.
         log_mean = normalise(population.log_weights.detach() + values)[1].nan_to_num(neginf=0.0)
-        floor = log_mean + math.log(_DEFENSIVE_SHARE)
-
-    def defended(found: Tensor) -> Tensor:
-        return found if floor is None else torch.logaddexp(found, floor)
-
-    values = defended(values)
+        values = torch.logaddexp(values, log_mean + math.log(_DEFENSIVE_SHARE))
     step.watch_density("the lookahead (or model.transition, on which it rests)", values)
-    return values, lambda state: defended(log_eta(state))
+    return values, None if chosen is centre else log_eta
