@@ -96,5 +96,25 @@ def test_a_state_that_cannot_be_shifted_is_refused(law):
         EnsembleKalmanFilter(model, 10)([1.0, 2.0])
 
 
+@pytest.mark.parametrize(
+    ("observation", "event"),
+    [
+        (lambda x: dist.VonMises(x, 10.0), ()),
+        (lambda x: dist.Normal(x, 1.0).mask(False), ()),
+        (
+            lambda x: dist.TransformedDistribution(
+                dist.Normal(x, 1.0), dist.transforms.ExpTransform()
+            ),
+            (),
+        ),
+        (lambda x: dist.Dirichlet(x[..., None].exp() + torch.ones(2)), (2,)),
+    ],
+)
+def test_an_observation_whose_moments_would_mislead_is_refused(observation, event):
+    model = model_of(lambda: dist.Normal(0.0, 1.0), lambda x: dist.Normal(x, 1.0), observation)
+    with pytest.raises(ValueError, match="whole covariance"):
+        EnsembleKalmanFilter(model, 10)(torch.ones(3, *event))
+
+
 def test_it_tracks_lorenz_96():
     assert lorenz96.tracking_error(steps=600) <= 0.25

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pyro
 import pyro.distributions as dist
+import pytest
 import torch
 from checks import assert_mean, assert_unbiased
 from torch.testing import assert_close
@@ -86,6 +87,16 @@ def test_overlapping_runs_leave_the_switches_as_they_were():
         second.result()
     assert torch.distributions.Distribution._validate_args
     assert not pyro.settings.get("module_local_params")
+
+
+def test_particles_that_are_no_dict_are_refused():
+    class Bare(hsmc.Filter):
+        def mutate(self, parents, step):
+            state = step.draw(parents["state"])[0]
+            return hsmc.Mutation(state, step.log_likelihood(state))
+
+    with pytest.raises(TypeError, match=r'Bare must give its particles as {"state"'):
+        Bare(Scalar(), 8)(Y)
 
 
 def test_a_run_never_rewinds_the_generator():

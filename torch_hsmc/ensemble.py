@@ -3,8 +3,9 @@
 import math
 
 import torch
+from pyro.distributions import MaskedDistribution
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Independent, VonMises
 
 from torch_hsmc import Filter, Population, StateSpaceModel, Step
 
@@ -68,7 +69,7 @@ class EnsembleKalmanFilter(Filter):
         observed = torch.ones_like(step.y) if step.ctx.observed is None else step.ctx.observed
         seen, x = flat(observed[None]), torch.cat([flat(part) for part in parts.values()], -1)
         x = x + (self.inflation - 1) * seen.amax(-1, keepdim=True) * _centred(x)
-        law = step.observation(as_state(x))
+        law = _checked(step.observation(as_state(x)))
         h = flat(law.mean.expand(*shape, *law.event_shape)) * seen
         # A missing component stands in as a standard normal that is observed at its mean.
         noise = _covariance(law, shape).to(x) * seen * seen.mT + (1 - seen[..., 0, :]).diag_embed()
@@ -92,10 +93,25 @@ def _centred(members: Tensor) -> Tensor:
     return members - members.mean(-2, keepdim=True)
 
 
+def _checked(law: Distribution) -> Distribution:
+    """``law``, if its mean and its covariance are known, and describe it."""
+    base = law
+    while isinstance(base, Independent):
+        base = base.base_dist
+    dependent = base.event_shape.numel() > 1 and not hasattr(law, "covariance_matrix")
+    unknown = type(base).variance is Distribution.variance
+    if dependent or unknown or isinstance(base, VonMises | MaskedDistribution):
+        raise ValueError(
+            "EnsembleKalmanFilter needs the mean and the whole covariance of an observation that "
+            f"is no angle, and cannot take them from a {type(base)}. Give independent "
+            "components or one MultivariateNormal, with NaN for a mask, or use ParticleFilter."
+        )
+    return law
+
+
 def _covariance(law: Distribution, shape: tuple[int, ...]) -> Tensor:
     """The observation's covariance ``(*batch, E, E)``, averaged over the members."""
     if hasattr(law, "covariance_matrix"):
         return law.covariance_matrix.expand(*shape, -1, -1).mean(0)
-    return (
-        law.variance.expand(*shape, *law.event_shape).mean(0).reshape(*shape[1:], -1).diag_embed()
-    )
+    variance = law.variance.expand(*shape, *law.event_shape).mean(0)
+    return variance.reshape(*shape[1:], -1).diag_embed()

@@ -98,6 +98,9 @@ class Recorder:
         asked, (before, older) = self.outputs, carry or (None, None)
         step = Step(self.owner.model, self.layout, row, self.owner.validate)
         after, log_factor, ancestors = self.owner.advance(before, step)
+        if not isinstance(after.particles, dict) or "state" not in after.particles:
+            name = type(self.owner).__name__
+            raise TypeError(f'A step of {name} must give its particles as {{"state": ...}}.')
         trail = None
         if ancestors is None and (asked.history or asked.lag is not None):
             ancestors = own_indices(after.log_weights)
