@@ -71,7 +71,8 @@ def smooth(
     history, (layout, rows) = require_history(result, "smooth")
     count, steps = arguments.count("num_paths", num_paths), arguments.count("steps", steps)
     method = method or ("mcmc" if result.keeps_lineage else "exact")
-    _check(require_model(model), result, method)
+    require_model(model)
+    _check(method, layout, result.keeps_lineage)
     axis, frame = len(layout.frame.shape), layout.frame.resized(count)
     numbers = math.prod(frame.shape) * len(rows.t) * layout.state_size
     require_memory(f"{num_paths=}", numbers, frame.device, frame.dtype)
@@ -79,9 +80,8 @@ def smooth(
         require_memory(f"{steps=}", steps * math.prod(frame.shape), frame.device, torch.long)
     if method == "exact":
         other = '"mcmc"' if result.keeps_lineage else "fewer paths at a time"
-        arguments.limit_pairs(
-            'method="exact"', layout.pairs // layout.frame.shape[0] * count, other
-        )
+        pairs = layout.pairs // layout.frame.shape[0] * count
+        arguments.limit_pairs('method="exact"', pairs, other)
     clouds = tree_map(lambda leaf: leaf.movedim(axis, 0), history)
 
     def back(later: _Drawn | None, now: _Time) -> tuple[_Drawn, _Found]:
@@ -94,10 +94,8 @@ def smooth(
             step, chosen = Step(model, layout, later.row, validate=True), later.parents
             if method == "exact":
                 each = step.log_backward(population, later.state)
-                worst, chosen = (
-                    each.amax((0, 1)),
-                    multinomial(normalise(each.movedim(1, 0))[0], 1)[0],
-                )
+                worst = each.amax((0, 1))
+                chosen = multinomial(normalise(each.movedim(1, 0))[0], 1)[0]
             elif method == "mcmc":
                 chosen = step.sample_parents(population, later.state, chosen, steps)[-1]
                 worst = leaves(step.watched[what])[0][0]
@@ -159,23 +157,21 @@ def _with_memory(
     return _Found(stack(path), torch.stack(worst))
 
 
-def _check(model: StateSpaceModel, result: FilterResult, method: str) -> None:
-    layout = require_history(result, "smooth")[1].layout
+def _check(method: str, layout: Layout, keeps_lineage: bool) -> None:
     if method not in _METHODS:
         raise ValueError(f"method={method!r} is not known. Use one of {_METHODS}.")
-    absorbs = layout.absorbs
-    if absorbs and not result.keeps_lineage:
+    if layout.absorbs and not keeps_lineage:
         raise ValueError(
             "This run cannot be smoothed: model.update leaves no transition density to sample "
             "backward with, and the filter moved or blended the parents that a path would follow. "
             'Filter again with no move= and no gradient= that blends, and use method="ancestral".'
         )
-    if method != "exact" and not result.keeps_lineage:
+    if method != "exact" and not keeps_lineage:
         raise ValueError(
             f"method={method!r} follows each particle's parent, and this filter moved or blended "
             'the parents. Use method="exact".'
         )
-    if method != "ancestral" and result.keeps_lineage and (layout.memory or absorbs):
+    if method != "ancestral" and keeps_lineage and (layout.memory or layout.absorbs):
         raise ValueError(
             "Backward sampling needs a transition density, which a state with deterministic "
             'memory lacks. Use method="ancestral", or the filter\'s lag=.'

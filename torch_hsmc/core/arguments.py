@@ -3,9 +3,9 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import TypeVar, cast
+from typing import cast
 
-T = TypeVar("T")
+from .tree import T
 
 
 def choose(argument: str, choice: object, named: Mapping[str, T]) -> T:

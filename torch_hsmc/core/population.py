@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .tree import Tree, align, gather, select
-from .weights import average, moments, normalise, uniform_like
+from .weights import average, moments, normalise
 
 
 class Population(NamedTuple):
@@ -27,13 +27,10 @@ class Population(NamedTuple):
 
     def resample(self, ancestors: Tensor, due: Tensor | None = None) -> "Population":
         """Equally weighted copies of ``ancestors``, in the series where ``due`` ``(*batch)``."""
-        if due is None:
-            equal = self.log_weights.new_full(ancestors.shape, -math.log(ancestors.shape[0]))
-            return Population(gather(self.particles, ancestors), equal)
-        return Population(
-            gather(self.particles, ancestors_where(due, ancestors)),
-            torch.where(due, uniform_like(self.log_weights), self.log_weights),
-        )
+        ancestors = ancestors if due is None else ancestors_where(due, ancestors)
+        equal = self.log_weights.new_full(ancestors.shape, -math.log(ancestors.shape[0]))
+        log_weights = equal if due is None else torch.where(due, equal, self.log_weights)
+        return Population(gather(self.particles, ancestors), log_weights)
 
     def move(self, particles: Tree) -> "Population":
         """The same weights on new particles."""
@@ -41,11 +38,7 @@ class Population(NamedTuple):
 
     def where(self, condition: Tensor, otherwise: "Population") -> "Population":
         """This population in the series where ``condition`` ``(*batch)``, else the other."""
-        condition = condition.expand(self.log_weights.shape)
-        return Population(
-            select(condition, self.particles, otherwise.particles),
-            torch.where(condition, self.log_weights, otherwise.log_weights),
-        )
+        return select(condition.expand(self.log_weights.shape), self, otherwise)
 
 
 class HasMoments:

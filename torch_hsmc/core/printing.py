@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import TypeVar
 
 from torch import Tensor
 
-T = TypeVar("T")
+from .tree import T
 
 
 def internal(default: T) -> T:

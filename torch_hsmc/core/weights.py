@@ -76,6 +76,11 @@ def moments(weights: Tensor, values: Tree) -> tuple[Tree, Tree]:
     return mean, average(weights, squares)
 
 
+def group_sums(groups: Tensor, terms: Tensor) -> Tensor:
+    """Entry i is the sum of the ``terms`` whose particle has the label i in ``groups``."""
+    return torch.zeros_like(terms).scatter_add(0, align(groups, terms).expand_as(terms), terms)
+
+
 def quantiles(weights: Tensor, values: Tree, levels: Tensor) -> Tree:
     """Weighted quantiles ``(Q, *batch, *event)`` of every component, at ``levels`` ``(Q,)``."""
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.population import own_indices
+from ..core.weights import group_sums
 from .annealing import Stage
 
 
@@ -43,13 +44,10 @@ class ErrorTally(NamedTuple):
         return torch.maximum(self.totals.square().sum(0), self.floor).sqrt()
 
     def _noted(self, old: Tensor, new: Tensor) -> "ErrorTally":
-        def by(groups: Tensor, values: Tensor) -> Tensor:
-            return torch.zeros_like(values).scatter_add(0, groups, values)
-
         change = new.exp() - old.exp()
         # The changes sum to zero, which hides a share Σ (family weight)² of their variance.
-        hidden = by(self.founders, old.exp()).square().sum(0).clamp(max=0.75)
+        hidden = group_sums(self.founders, old.exp()).square().sum(0).clamp(max=0.75)
         return self._replace(
-            totals=self.totals + by(self.founders, change) / (1 - hidden).sqrt(),
-            floor=self.floor + by(self.parents, change).square().sum(0),
+            totals=self.totals + group_sums(self.founders, change) / (1 - hidden).sqrt(),
+            floor=self.floor + group_sums(self.parents, change).square().sum(0),
         )

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..core import arguments
 from ..core.population import Population
 from ..core.selection import Resampler
-from ..core.tree import Tree, leaves, tree_map
+from ..core.tree import Tree, tree_map
 from ..core.weights import normalise, score
 from ..data.series import Series
 from ..data.tables import as_tensor
@@ -80,9 +80,7 @@ class HomotopyFilter(Filter):
         compile: bool = False,
         validate: bool = True,
     ) -> None:
-        super().__init__(
-            model, num_particles, compile=False, validate=validate, checkpoint=checkpoint
-        )
+        super().__init__(model, num_particles, validate=validate, checkpoint=checkpoint)
         if proposal is not None and (mixture or widen is not None):
             raise ValueError("proposal= starts from each ancestor. Leave out mixture= and widen=.")
         self.proposal, self.mixture = guidance.require_proposal(proposal), mixture
@@ -122,13 +120,9 @@ class HomotopyFilter(Filter):
         step = Step(self.model, layout, tree_map(lambda leaf: leaf[t], rows))
         with unvalidated():
             if t == 0:
-                log_prior = log_density(
-                    step.prior(None), state, frame.resized(len(leaves(state)[0]))
-                )
+                log_prior = log_density(step.prior(None), state, frame.resized(len(value)))
             else:
-                parents = tree_map(
-                    lambda leaf: leaf.select(len(frame.shape), t - 1), history.particles
-                )
+                parents = tree_map(lambda x: x.select(len(frame.shape), t - 1), history.particles)
                 previous = Population({"state": parents}, history.log_weights[..., t - 1])
                 log_prior = predictive(step, previous, state)
             log_joint = log_prior + step.log_likelihood(state)
@@ -149,9 +143,8 @@ class HomotopyFilter(Filter):
             return series
         # The encoding serves the proposal's objective alone, which must not reach the data.
         fixed = series._replace(rows=tree_map(Tensor.detach, series.rows))
-        return series.with_features(
-            guidance.bind_proposal(self.proposal, self.model, fixed, state).rows.features
-        )
+        encoded = guidance.bind_proposal(self.proposal, self.model, fixed, state)
+        return series.with_features(encoded.rows.features)
 
     def advance(
         self, population: Population | None, step: Step

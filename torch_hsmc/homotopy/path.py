@@ -116,11 +116,7 @@ class TemperedPath(Anchored):
         return "log_target" if self.log_likelihood is None else "log_likelihood"
 
     def _law(self) -> Law:
-        return (
-            self.base()
-            if callable(self.base) and not isinstance(self.base, Distribution)
-            else self.base
-        )
+        return self.base if isinstance(self.base, Distribution | dict) else self.base()
 
     def _frame(self, num_particles: int) -> Frame:
         own = frame_of(self._law())
@@ -177,7 +173,7 @@ class PathBridge(Bridge):
         with forked_random(frame.device):  # A state, two densities and a weight must have room.
             each = count(path._draw(frame.resized(1))) + 3 * math.prod(frame.shape[1:])
         require_memory(f"num_particles={size}", size * each, frame.device, frame.dtype)
-        self._floor: Tensor | None = None
+        self._floor: Tensor | float = -math.inf
         state = path._draw(frame)
         self.fixed = Target(self._evaluate, path._domain(state, frame), chunk_size=path.chunk_size)
         with LargeFactorials(size) if validate else contextlib.nullcontext():
@@ -207,8 +203,6 @@ class PathBridge(Bridge):
         return self._floored(self.path._evaluate(state, self.frame))
 
     def _floored(self, point: Point) -> Point:
-        if self._floor is None:
-            return point
         log_gain = point.log_gain
         return point._replace(log_gain=log_gain.masked_fill(log_gain <= self._floor, -math.inf))
 

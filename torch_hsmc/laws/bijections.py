@@ -13,7 +13,7 @@ from torch.distributions import biject_to, constraints
 from torch.distributions.constraints import Constraint
 from torch.nn.functional import logsigmoid, pad
 
-from .edges import inner_bounds, least
+from .edges import as_bound, inner_bounds, least
 from .placement import place
 from .supports import Angle, Range, ends_of, has_tensor_bounds
 
@@ -83,14 +83,7 @@ class Bounded(Bijection):
         return (value - lower).log() + sign * (upper - value).log()
 
     def _ends(self, like: Tensor) -> list[Tensor | None]:
-        return [
-            end.to(like)
-            if isinstance(end, Tensor)
-            else None
-            if end is None
-            else like.new_full((), end)
-            for end in ends_of(self.support)
-        ]
+        return [None if end is None else as_bound(end, like) for end in ends_of(self.support)]
 
 
 class StickBreaking(Bijection):

@@ -18,7 +18,7 @@ from .placement import place, unexpanded
 from .supports import WRAPPERS, Angle, contains, ends_of, interior_point, is_transformed, support_of
 from .validity import invalid
 
-_GAUSSIANS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
+GAUSSIANS = (td.MultivariateNormal, td.LowRankMultivariateNormal)
 _LOCATION_SCALE = (td.Normal, td.StudentT, td.Laplace, td.Cauchy, td.Gumbel, pyro.Logistic)
 _QUANTISED = (pyro.RelaxedBernoulliStraightThrough, pyro.RelaxedOneHotCategoricalStraightThrough)
 
@@ -75,7 +75,7 @@ def has_marginals(distribution: Distribution) -> bool:
     """Whether single components of an event can be integrated out exactly."""
     if isinstance(distribution, WRAPPERS):
         return has_marginals(distribution.base_dist)
-    return isinstance(distribution, _GAUSSIANS) or math.prod(distribution.event_shape) == 1
+    return isinstance(distribution, GAUSSIANS) or math.prod(distribution.event_shape) == 1
 
 
 def masked_covariance(covariance: Tensor, observed: Tensor) -> Tensor:
@@ -89,17 +89,14 @@ def _log_prob(law: Distribution, value: Tensor, observed: Tensor | None, state: 
     if isinstance(law, WRAPPERS):
         terms = _log_prob(law.base_dist, value, observed, state)
         if isinstance(law, pyro.MaskedDistribution) and not state:
-            mask = law._mask
-            return (
-                torch.where(mask, terms, 0.0)
-                if isinstance(mask, Tensor)
-                else (terms if mask else torch.zeros_like(terms))
-            )
+            if isinstance(law._mask, Tensor):
+                return torch.where(law._mask, terms, 0.0)
+            return terms if law._mask else torch.zeros_like(terms)
         spare = dims - len(law.base_dist.event_shape)
         return _whole(terms.sum(tuple(range(-spare, 0))) if spare else terms, law)
     if observed is None:
         return _supported(law, value, state)
-    if isinstance(law, _GAUSSIANS):
+    if isinstance(law, GAUSSIANS):
         return _gaussian_marginal(law, value, observed)
     # Masking the result alone would leave 0·NaN in the gradient.
     density = _supported(law, torch.where(observed, value, interior_point(law, value)), state)

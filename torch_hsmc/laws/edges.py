@@ -32,6 +32,11 @@ def least(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).tiny ** 0.8
 
 
+def as_bound(bound: Tensor | float, like: Tensor) -> Tensor:
+    """``bound`` on the device and in the dtype of ``like``."""
+    return bound.to(like) if isinstance(bound, Tensor) else like.new_full((), bound)
+
+
 def inner_bounds(support: Constraint, like: Tensor) -> tuple[Tensor, Tensor]:
     """The lowest and the highest value that stand for themselves, in the dtype of ``like``."""
     small, eps = least(like.dtype), torch.finfo(like.dtype).eps
@@ -39,7 +44,7 @@ def inner_bounds(support: Constraint, like: Tensor) -> tuple[Tensor, Tensor]:
     def inner(bound: Bound, side: int) -> Tensor:
         if bound is None:
             return like.new_full((), side / small)
-        end = bound.to(like) if isinstance(bound, Tensor) else like.new_full((), bound)
+        end = as_bound(bound, like)
         return end - side * (4 * eps * end.detach().abs() + small)
 
     lower, upper = ends_of(support)

@@ -1,14 +1,15 @@
 """The switches of torch and Pyro that a run holds."""
 
 import contextlib
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 
 import pyro
 from pyro.nn.module import _Context
 from pyro.poutine.runtime import am_i_wrapped
 from torch.distributions import Distribution
 
-from ..core.switches import shared
+Switch = Callable[[], contextlib.AbstractContextManager[object]]
 
 
 @contextlib.contextmanager
@@ -23,7 +24,32 @@ def unvalidated() -> Iterator[None]:
         yield
 
 
-@shared
+def _shared(switch: Switch) -> Switch:
+    """``switch``, which the first of overlapping users enters and the last one leaves.
+
+    If each saved and restored it, one would restore what another had only borrowed.
+    """
+    lock, held, users = threading.Lock(), contextlib.ExitStack(), 0
+
+    @contextlib.contextmanager
+    def use() -> Iterator[None]:
+        nonlocal users
+        with lock:
+            if not users:
+                held.enter_context(switch())
+            users += 1
+        try:
+            yield
+        finally:
+            with lock:
+                users -= 1
+                if not users:
+                    held.close()
+
+    return use
+
+
+@_shared
 @contextlib.contextmanager
 def _no_validation() -> Iterator[None]:
     before = Distribution._validate_args
@@ -34,7 +60,7 @@ def _no_validation() -> Iterator[None]:
         Distribution.set_default_validate_args(before)
 
 
-@shared
+@_shared
 @contextlib.contextmanager
 def _local_parameters() -> Iterator[None]:
     # Modules that were built in global mode lack the store that local mode opens for them.

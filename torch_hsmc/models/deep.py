@@ -40,15 +40,12 @@ class _Deep(StateSpaceModel):
         if emission not in ("bernoulli", "normal"):
             raise ValueError(f'emission={emission!r} is not known. Use "bernoulli" or "normal".')
         self.observation_size = arguments.count("observation_size", observation_size)
-        self.latent, self.hidden = (
-            arguments.count("latent", latent),
-            arguments.count("hidden", hidden),
-        )
+        self.latent = arguments.count("latent", latent)
+        self.hidden = arguments.count("hidden", hidden)
         self.binary = emission == "bernoulli"
         self.emitted = observation_size * (1 if self.binary else 2)
-        mean = (
-            torch.full((observation_size,), 0.5 * self.binary) if data_mean is None else data_mean
-        )
+        usual = torch.full((observation_size,), 0.5 * self.binary)
+        mean = usual if data_mean is None else data_mean
         if mean.shape != (observation_size,):
             raise ValueError(f"data_mean must be ({observation_size},), not {tuple(mean.shape)}.")
         self.register_buffer("data_mean", mean.to(anchor_of(self)))

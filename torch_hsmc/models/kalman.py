@@ -45,15 +45,14 @@ def nan_where(failed: Tensor, matrix: Tensor) -> Tensor:
 
 
 def update(
-    belief: Gaussian, matrix: Tensor, noise: Tensor, residual: Tensor, observed: Tensor | None
+    matrix: Tensor, noise: Tensor, residual: Tensor, observed: Tensor | None
 ) -> tuple[Gaussian, Tensor]:
-    """Condition on y = C·x + N(0, R), and give log p(y). The covariance is in Joseph's form.
+    """Condition x ~ N(0, I) on y = C·x + N(0, R), in Joseph's form, and give log p(y).
 
-    All is NaN where C·P·Cᵀ + R is not positive definite. This is for one update in each particle;
+    All is NaN where C·Cᵀ + R is not positive definite. This is for one update in each particle;
     :mod:`.factored` has the steps that keep their digits through a series.
 
     Args:
-        belief: The law of x.
         matrix: C, ``(..., E, D)``.
         noise: R, ``(..., E, E)``.
         residual: y minus its predicted mean, ``(..., E)``.
@@ -65,18 +64,15 @@ def update(
         noise, residual = masked_covariance(noise, observed), torch.where(observed, residual, 0.0)
         count = observed.sum(-1).to(wide_dtype(residual.device))
     dtype, wide = residual.dtype, wide_dtype(residual.device)
-    mean, covariance, matrix, noise, residual = (
-        given.to(wide) for given in (*belief, matrix, noise, residual)
-    )
-    with full_precision(mean.device):
-        cross = matrix @ covariance
-        whiten, log_volume = whitener(cross @ matrix.mT + noise)
-        gain = (whiten @ cross).mT @ whiten
-        keep = identity_like(covariance) - gain @ matrix
-        covariance = keep @ covariance @ keep.mT + gain @ noise @ gain.mT
+    matrix, noise, residual = matrix.to(wide), noise.to(wide), residual.to(wide)
+    with full_precision(residual.device):
+        whiten, log_volume = whitener(matrix @ matrix.mT + noise)
+        gain = (whiten @ matrix).mT @ whiten
+        keep = identity_like(matrix) - gain @ matrix
+        covariance = keep @ keep.mT + gain @ noise @ gain.mT
     distance = apply(whiten, residual).square().sum(-1)
     log_density = -(distance + count * math.log(2 * math.pi)) / 2 - log_volume
-    mean, covariance = mean + apply(gain, residual), (covariance + covariance.mT) / 2
+    mean, covariance = apply(gain, residual), (covariance + covariance.mT) / 2
     return Gaussian(mean.to(dtype), covariance.to(dtype)), log_density.to(dtype)
 
 

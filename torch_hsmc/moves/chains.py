@@ -138,9 +138,9 @@ class Chains:
         if not self.target.differentiable:
             return self.at(free), metric.force(self.wrapped(free))
 
-        def both(given: _Given) -> _Forced:
+        def both(given: Position) -> _Forced:
             def density(free: Tensor) -> tuple[Tensor, Position]:
-                position = self._evaluate(_Given(free, given.rest))
+                position = self._evaluate(given._replace(free=free))
                 return self.log_density(position), position
 
             force, position = calculus.gradient(density, given.free)
@@ -180,18 +180,19 @@ class Chains:
         self._rates.append((self.log_weights.exp() * changed).sum(0))
         self.position, self._force = position, force
 
-    def _given(self, free: Tensor) -> "_Given":
+    def _given(self, free: Tensor) -> Position:
+        """New coordinates, with the old point, which holds the parts that have none."""
         if free.shape != self.free.shape:
             raise ValueError(
                 f"A move must propose coordinates of shape (N, *batch, D) = "
                 f"{tuple(self.free.shape)}, like chains.free, not {tuple(free.shape)}."
             )
         # A trajectory that diverged is rejected, but must not hand NaN to the user's code.
-        return _Given(self.wrapped(free.nan_to_num(0.0)), self.state)
+        return self.position._replace(free=self.wrapped(free.nan_to_num(0.0)))
 
-    def _evaluate(self, given: "_Given") -> Position:
+    def _evaluate(self, given: Position) -> Position:
         free = self.coordinates.wrapped(given.free)
-        state, log_jacobian = self.coordinates.from_vector(free, given.rest)
+        state, log_jacobian = self.coordinates.from_vector(free, given.point.state)
         return Position(self.target.evaluate(state), given.free, log_jacobian)
 
     def _located(self, point: Point) -> Position:
@@ -200,11 +201,6 @@ class Chains:
             return Position(point, zeros.unsqueeze(-1)[..., :0], zeros)
         free = self.wrapped(self.coordinates.to_vector(point.state, scatter=True))
         return Position(point, free, self.coordinates.from_vector(free)[1])
-
-
-class _Given(NamedTuple):
-    free: Tensor
-    rest: Tree
 
 
 class _Forced(NamedTuple):

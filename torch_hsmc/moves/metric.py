@@ -62,9 +62,8 @@ def fit_metric(points: Tensor, log_weights: Tensor, anchors: Tensor | None) -> M
     if anchors is not None:
         w = log_weights.exp().unsqueeze(-1)
         centred = anchors - (w * anchors).sum(0)
-        slope = (w * centred * (points - (w * points).sum(0))).sum(0) / (w * centred.square()).sum(
-            0
-        )
+        covariance = (w * centred * (points - (w * points).sum(0))).sum(0)
+        slope = covariance / (w * centred.square()).sum(0)
         offsets = slope.nan_to_num(0.0).clamp(0, 1) * centred
     points = points - offsets
     # A collapsed cloud has no scale of its own. Moves try a wide range of sizes around this one.

@@ -10,7 +10,7 @@ from ..core.tree import align
 from ..core.weights import moments
 from ..laws.coordinates import is_continuous
 from ..laws.parts import parts_of, whole_of
-from ..laws.supports import support_of
+from ..laws.supports import ends_of, support_of
 from .base import Move, Tuned
 from .chains import Chains
 
@@ -59,9 +59,8 @@ class Independent(Move):
         log_reverse = _log_mixture(metric.whiten(free)) - _log_mixture(white)
         drawn = metric.unwhiten(white)
         if chains.coordinates.angles:  # On any other turn, the way back has another density.
-            log_reverse = log_reverse.masked_fill(
-                (chains.wrapped(drawn) != drawn).any(-1), -math.inf
-            )
+            turned = (chains.wrapped(drawn) != drawn).any(-1)
+            log_reverse = log_reverse.masked_fill(turned, -math.inf)
         rate = chains.metropolis(chains.at(drawn), log_reverse)
         chains.tuning = chains.tuning._replace(independent=rate)
 
@@ -108,12 +107,11 @@ def _jump(value: Tensor, part: Distribution, rate: Tensor, log_weights: Tensor) 
     if support.event_dim:
         # One-hot vectors and counts with a fixed total: move one unit between two places.
         source = torch.zeros_like(value).scatter(-1, noise.argmin(-1, keepdim=True), 1)
-        moved = (
-            value - source + torch.zeros_like(value).scatter(-1, noise.argmax(-1, keepdim=True), 1)
-        )
+        sink = torch.zeros_like(value).scatter(-1, noise.argmax(-1, keepdim=True), 1)
+        moved = value - source + sink
         return torch.where((moved >= 0).all(-1, keepdim=True), moved, value)
     normal = torch.randn_like(noise)
-    lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    lower, upper = ends_of(support)
     if support is constraints.boolean:
         moved = 1 - value
     else:

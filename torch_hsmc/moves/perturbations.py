@@ -71,10 +71,8 @@ class Regularised(Perturbation):
 
     def _perturb(self, points: Tensor, log_weights: Tensor) -> Tensor:
         usual = silverman(points.shape[0], points.shape[-1])
-        width, cloud = (
-            usual if self.bandwidth is None else self.bandwidth,
-            fit_cloud(points, log_weights),
-        )
+        width = usual if self.bandwidth is None else self.bandwidth
+        cloud = fit_cloud(points, log_weights)
         centres = kernel_centres(points, cloud, width) if self.shrink else points
         return centres + width * cloud.colour(torch.randn_like(points))
 

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..core.population import own_indices
 from ..core.tree import align
+from ..core.weights import group_sums
 
 
 class Families(NamedTuple):
@@ -40,16 +41,12 @@ class Families(NamedTuple):
         w = align(weights, values)
         terms = w * (values - (w * values).sum(0))
         terms = terms[:, 0] if terms.shape[1] == 1 else terms[:, 0] - terms[:, 1]
-        squares = _by_family(self.older, terms).square().sum(0)
+        squares = group_sums(self.older, terms).square().sum(0)
         # Bessel's correction: the terms are centred on the families' own mean.
         spare = align(1 - _crowding(self.older, weights[:, 0]), squares)
         return torch.where(spare > 1e-5, squares / spare, math.inf)
 
 
-def _by_family(labels: Tensor, terms: Tensor) -> Tensor:
-    return torch.zeros_like(terms).scatter_add_(0, align(labels, terms).expand_as(terms), terms)
-
-
 def _crowding(labels: Tensor, weights: Tensor) -> Tensor:
     """One over the effective number of families."""
-    return _by_family(labels, weights).square().sum(0)
+    return group_sums(labels, weights).square().sum(0)

@@ -145,14 +145,10 @@ class MultilevelFilter(Filter):
 
         @torch.no_grad()
         def pilot(index: int) -> Tensor:
-            sizes, outputs = (
-                (allocation.PILOT_PARTICLES,) * (index + 1),
-                Outputs(expectations=expectations),
-            )
+            sizes = (allocation.PILOT_PARTICLES,) * (index + 1)
             small = mlpf.variant(num_particles=sizes, compiler=Compiler(False))
-            return pilot_estimates(
-                small.run_level(index, repeated, mlpf.start(), outputs), repeated
-            )
+            run = small.run_level(index, repeated, mlpf.start(), Outputs(expectations=expectations))
+            return pilot_estimates(run, repeated)
 
         options["coarsest"], sizes = allocation.plan(error, pilot, options.get("coarsest"), limits)
         return cls(model, sizes, **options)
@@ -184,9 +180,8 @@ class MultilevelFilter(Filter):
         """
         state = self.start() if state is None else state
         series = self.prepare(y, times, inputs, lengths, state=state)
-        return self.run(
-            series, state, Outputs(moments, expectations=expectations, progress=progress)
-        )
+        outputs = Outputs(moments, expectations=expectations, progress=progress)
+        return self.run(series, state, outputs)
 
     def start(self) -> MultilevelState:  # type: ignore[override]
         """The state before any observation, for :meth:`step`."""

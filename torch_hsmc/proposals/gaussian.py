@@ -12,13 +12,12 @@ from ..data.context import Context
 from ..data.layout import Layout
 from ..laws import typical
 from ..laws.coordinates import is_continuous
+from ..laws.densities import GAUSSIANS
 from ..laws.parts import Law, is_deterministic, resolve
 from ..models import kalman
 from ..models.base import StateSpaceModel
 from .base import ModelProposal
 from .standard import Standardised, law_from
-
-_CORRELATED = (td.MultivariateNormal, td.LowRankMultivariateNormal)
 
 
 class Automatic(ModelProposal):
@@ -71,22 +70,16 @@ class Unscented(Linearised):
         reach = math.sqrt(max(size, 3))
         axes = reach * torch.eye(size, dtype=origin.dtype, device=origin.device)
         points = torch.cat([axes, -axes, torch.zeros_like(axes[:1])])
-        means, noises = torch.func.vmap(lambda u: _moments(self.model, prior, origin + u, y, ctx))(
-            points
-        )
+        at_points = torch.func.vmap(lambda u: _moments(self.model, prior, origin + u, y, ctx))
+        means, noises = at_points(points)
 
         def expected(values: Tensor) -> Tensor:
             return values[:-1].sum(0) / (2 * reach**2) + (1 - size / reach**2) * values[-1]
 
         mean = expected(means)
-        slope = ((means[:size] - means[size:-1]) / (2 * reach)).movedim(0, -1)
-        line = (
-            torch.cat(
-                [means[:size] - means[size:-1], means[size:-1] - means[:size], 0 * means[-1:]]
-            )
-            / 2
-        )
-        misfit = means - mean - line
+        rise = (means[:size] - means[size:-1]) / 2
+        slope = (rise / reach).movedim(0, -1)
+        misfit = means - mean - torch.cat([rise, -rise, 0 * means[-1:]])
         return mean, slope, expected(noises) + expected(misfit.unsqueeze(-1) * misfit.unsqueeze(-2))
 
 
@@ -138,11 +131,9 @@ def condition(
 ) -> tuple[kalman.Gaussian, Tensor]:
     """The law of u given y, and log p(y), if y = mean + slope·u + noise."""
     mean, slope, noise = linear
-    shape, size = (*mean.shape[1:-1], -1), slope.shape[-1]
-    identity = torch.eye(size, dtype=mean.dtype, device=mean.device)
+    shape = (*mean.shape[1:-1], -1)
     observed = None if ctx.observed is None else ctx.observed.reshape(shape)
-    belief = kalman.Gaussian(mean.new_zeros(size), identity)
-    return kalman.update(belief, slope, noise, y.reshape(shape) - mean, observed)
+    return kalman.update(slope, noise, y.reshape(shape) - mean, observed)
 
 
 def _moments(
@@ -153,12 +144,11 @@ def _moments(
     law = resolve(model.observation(prior.at(u)[0], ctx), {}, frame)
 
     def flat(value: Tensor) -> Tensor:
-        return (
-            value.to(frame.dtype).expand(*frame.shape, *law.event_shape).reshape(*frame.shape, -1)
-        )
+        value = value.to(frame.dtype).expand(*frame.shape, *law.event_shape)
+        return value.reshape(*frame.shape, -1)
 
     mean = flat(typical.centre_near(law, y))
-    if isinstance(law, _CORRELATED):
+    if isinstance(law, GAUSSIANS):
         return mean, law.covariance_matrix.expand(*mean.shape, -1)
     return mean, torch.diag_embed(flat(typical.spread(law, u)).square())
 
@@ -166,4 +156,4 @@ def _moments(
 def _is_gaussian(part: td.Distribution) -> bool:
     if isinstance(part, td.Independent):
         return _is_gaussian(part.base_dist)
-    return isinstance(part, (td.Normal, *_CORRELATED))
+    return isinstance(part, (td.Normal, *GAUSSIANS))

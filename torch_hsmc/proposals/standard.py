@@ -16,7 +16,7 @@ from torch.distributions.constraints import Constraint
 from ..core.tree import Tree
 from ..laws import typical
 from ..laws.coordinates import Coordinates, is_continuous
-from ..laws.densities import log_prob
+from ..laws.densities import GAUSSIANS, log_prob
 from ..laws.drawing import Frame
 from ..laws.parts import WHOLE, Law, parts_of, resolve, whole_of
 from ..laws.supports import Angle, support_of
@@ -46,7 +46,7 @@ class Affine(NamedTuple):
 def affine(distribution: Distribution, like: Tensor) -> Affine:
     """The Gaussian that stands in for a part, in unconstrained space."""
     coordinates, centre, spread = chart(distribution, like)
-    if isinstance(distribution, td.MultivariateNormal | td.LowRankMultivariateNormal):
+    if isinstance(distribution, GAUSSIANS):
         return Affine(coordinates, centre, distribution.scale_tril)
     return Affine(coordinates, centre, torch.diag_embed(spread))
 
@@ -80,12 +80,8 @@ class Standardised:
             shape = affine(distribution, u)
             free = shape.centre + apply(shape.root, u[..., start : start + self.sizes[name]])
             state[name], log_jacobian = shape.coordinates.from_vector(free)
-            own = (
-                log_prob(distribution, state[name], carried_by=distribution)
-                + log_jacobian
-                + shape.log_volume()
-            )
-            log_density, start = log_density + own, start + self.sizes[name]
+            own = log_prob(distribution, state[name], carried_by=distribution) + log_jacobian
+            log_density, start = log_density + (own + shape.log_volume()), start + self.sizes[name]
         return whole_of(state), log_density
 
 
@@ -115,10 +111,8 @@ def law_from(
                     fitted["mean"] = torch.where(sound, mean, 0.0)
                     fitted["root"] = torch.where(sound.unsqueeze(-1), root, identity)
             mean, root = fitted["mean"], fitted["root"]
-            shapes = {
-                n: affine(resolve(parts_of(prior)[n], earlier, frame), mean)
-                for n in (*before, name)
-            }
+            laws = {n: resolve(parts_of(prior)[n], earlier, frame) for n in (*before, name)}
+            shapes = {n: affine(law, mean) for n, law in laws.items()}
             start = sum(sizes[n] for n in before)
             own, shape = slice(start, start + sizes[name]), shapes[name]
             centre = mean[..., own]
@@ -129,10 +123,9 @@ def law_from(
                 ]
                 white = _solve(root[..., :start, :start], torch.cat(drawn, -1) - mean[..., :start])
                 centre = centre + apply(root[..., own, :start], white)
-            target = resolve(parts_of(prior)[name], earlier, frame)
             location = shape.centre + apply(shape.root, centre)
             scale = (shape.root.unsqueeze(-1) * root[..., own, own].unsqueeze(-3)).sum(-2)
-            return Elliptical(target, Affine(shape.coordinates, location, scale), df)
+            return Elliptical(laws[name], Affine(shape.coordinates, location, scale), df)
 
         return given
 

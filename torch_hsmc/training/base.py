@@ -270,13 +270,8 @@ class Trainable(LightningModule):
             # Lightning averages the ranks' weights as integers, so their sum must divide.
             weight *= self.trainer.world_size
             for name, value in values.items():
-                self.log(
-                    f"{stage}/{name}",
-                    value,
-                    batch_size=weight,
-                    prog_bar=name == "bound",
-                    sync_dist=True,
-                )
+                key, on_bar = f"{stage}/{name}", name == "bound"
+                self.log(key, value, batch_size=weight, prog_bar=on_bar, sync_dist=True)
 
 
 class _WithGradient(torch.autograd.Function):

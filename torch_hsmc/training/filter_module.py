@@ -1,7 +1,7 @@
 """Training models and proposals through a filter."""
 
-import functools
 import inspect
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -76,11 +76,8 @@ class FilterModule(Trainable):
         self.truncate = None if truncate is None else arguments.count("truncate", truncate)
         estimator = getattr(getattr(filter, "selection", None), "estimator", None)
         trains_proposal = learn != "model" and self._parameters_of("proposal")
-        if (
-            getattr(estimator, "scores_transition", False)
-            and trains_proposal
-            and objective != "inclusive-kl"
-        ):
+        holds_draws = getattr(estimator, "scores_transition", False)
+        if holds_draws and trains_proposal and objective != "inclusive-kl":
             raise ValueError(
                 f"gradient={estimator} gives a proposal no gradient. Pass "
                 'objective="inclusive-kl" or learn="model".'
@@ -146,12 +143,9 @@ class FilterModule(Trainable):
             terms = {"bound": result.log_factors.sum(), "ess": (result.ess * active).sum()}
             terms["objective"] = terms["bound"]
             if self.objective == "supervised" and states is not None:
-                cut = functools.partial(
-                    torch.narrow, dim=active.dim() - 1, start=span[0], length=span[1]
-                )
-                terms["error"] = objectives.squared_error(
-                    result.mean, tree_map(cut, states), active
-                )
+                cut = operator.methodcaller("narrow", active.dim() - 1, *span)
+                truth = tree_map(cut, states)
+                terms["error"] = objectives.squared_error(result.mean, truth, active)
                 terms["objective"] = -terms["error"]
             if eager_gradient:
                 learned = self._parameters_of(part or self.learn)

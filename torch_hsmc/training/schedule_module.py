@@ -5,7 +5,7 @@ import math
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..core.tree import Tree
+from ..core.tree import Tree, tree_map
 from ..data.tables import Data
 from ..homotopy.results import HomotopyResult
 from ..homotopy.sampler import HomotopySampler, annealed_log_weights
@@ -69,10 +69,7 @@ class ScheduleModule(Trainable):
     def test_dataloader(self) -> DataLoader[int]:
         return DataLoader(range(self.trainer.world_size))  # type: ignore[arg-type]
 
-    predict_dataloader = test_dataloader
-
-    def val_dataloader(self) -> DataLoader[int]:
-        return self.test_dataloader()
+    val_dataloader = predict_dataloader = test_dataloader
 
     def validation_step(self, batch: Data, batch_index: int = 0) -> None:
         self._run("val")
@@ -97,12 +94,8 @@ class ScheduleModule(Trainable):
 
     def _run(self, stage: str) -> HomotopyResult:
         result = self.sampler(learn_base=True) if self.learn_base else self.sampler()
-        shown = {
-            "bound": result.bound,
-            "log_evidence": result.log_evidence,
-            "ess": result.stage_ess,
-        }
-        self.log_metrics(stage, {name: value.mean() for name, value in shown.items()})
+        shown = {"bound": result.bound, "log_evidence": result.log_evidence}
+        self.log_metrics(stage, tree_map(Tensor.mean, {**shown, "ess": result.stage_ess}))
         return result
 
     def _objective(self, batch: Data) -> Tensor:
