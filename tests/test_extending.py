@@ -113,3 +113,21 @@ def test_a_run_never_rewinds_the_generator():
     hsmc.ParticleFilter(Interrupted(), 8, move="auto")(Y)
     hsmc.HomotopyFilter(Interrupted(), 8)(Y[:2])
     assert len(set(drawn)) == len(drawn) > 10
+
+
+@pytest.mark.parametrize("from_pyro", [False, True])
+def test_a_sampler_never_rewinds_the_generator(from_pyro):
+    drawn = []
+
+    def prior():
+        thread = threading.Thread(target=lambda: drawn.append(int(torch.randint(2**62, ()))))
+        thread.start()
+        thread.join()
+        return dist.Normal(0.0, 1.0)
+
+    def model():
+        pyro.factor("gain", -(pyro.sample("x", prior()) ** 2))
+
+    path = hsmc.TemperedPath(prior, log_likelihood=lambda x: -(x**2))
+    hsmc.HomotopySampler(hsmc.TemperedPath.from_pyro(model) if from_pyro else path, 8)()
+    assert len(set(drawn)) == len(drawn) > 3

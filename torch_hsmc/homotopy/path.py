@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core import arguments, faults
-from ..core.devices import Anchored, forked_random, placement, widest
+from ..core.devices import Anchored, placement, widest
 from ..core.memory import require_memory
 from ..core.population import Population
 from ..core.tree import Tree, count, leaves, shapes_of
 from ..core.weights import one_each, uniform_like
-from ..data.probing import LargeFactorials
+from ..data.probing import LargeFactorials, Probe
 from ..laws.coordinates import extent
 from ..laws.drawing import Frame
 from ..laws.parts import (
@@ -170,7 +170,7 @@ class PathBridge(Bridge):
     ) -> None:
         self.path, self.draw, self.source = path, draw, path._source
         self.frame = frame = path._frame(size)
-        with forked_random(frame.device):  # A state, two densities and a weight must have room.
+        with Probe():  # A state, two densities and a weight must have room.
             each = count(path._draw(frame.resized(1))) + 3 * math.prod(frame.shape[1:])
         require_memory(f"num_particles={size}", size * each, frame.device, frame.dtype)
         self._floor: Tensor | float = -math.inf

@@ -15,7 +15,6 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, Independent, constraints
 
-from ..core.devices import forked_random
 from ..core.tree import Tree, select, stack
 from ..laws.coordinates import extent
 from ..laws.densities import log_prob, log_prob_of_state
@@ -85,7 +84,7 @@ class PyroProgram:
         self, model: Callable[..., Tree], args: tuple[object, ...], kwargs: dict[str, object]
     ) -> None:
         self.model, self.args, self.kwargs = model, args, kwargs
-        with unvalidated(), torch.no_grad(), forked_random(torch.device("cpu")):
+        with unvalidated(), torch.no_grad():
             runs = [self._trace({}) for _ in range(_EXAMPLES)]
             first = runs[0]
             self.names, self.free = set(first), [name for name in first if first[name].free]
@@ -105,8 +104,7 @@ class PyroProgram:
             values = self._values(self._checked(self._trace({}, frame.dtype)))
             return {n: v.to(frame.dtype) if v.is_floating_point() else v for n, v in values.items()}
 
-        with forked_random(frame.device):
-            self._trace({})  # A pyro.param that is not yet stored must not be made under vmap.
+        self._trace({})  # A pyro.param that is not yet stored must not be made under vmap.
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "There is a performance drop")
