@@ -14,8 +14,13 @@ from ..core.tree import Tree
 
 def preview(trainer: Trainer, stage: str) -> Iterator[Tree]:
     """The batches of ``stage``, such as ``"fit"``, before its loop has asked for them."""
-    loop = getattr(trainer, f"{stage}_loop")
-    combined = loop._data_source.dataloader()
+    loop = {
+        "fit": trainer.fit_loop,
+        "validate": trainer.validate_loop,
+        "test": trainer.test_loop,
+        "predict": trainer.predict_loop,
+    }[stage]
+    combined = loop._data_source.dataloader()  # type: ignore[attr-defined]
     if not isinstance(combined, CombinedLoader):
         combined = CombinedLoader(combined, "max_size_cycle" if stage == "fit" else "sequential")
     if any(isinstance(loader, Iterator) for loader in combined.flattened):
