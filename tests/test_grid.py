@@ -35,6 +35,7 @@ def homotopy(**options):
 FILTERS = {
     "bootstrap": particle(),
     "residual": particle(resampler="residual", criterion="entropy"),
+    "paris": particle(gradient="paris"),
     "marginal": particle(gradient="marginal", resampler="multinomial"),
     "soft": particle(gradient="soft", resampler="stratified"),
     "discounted": particle(gradient="discounted"),

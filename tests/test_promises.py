@@ -99,7 +99,7 @@ def test_stored_states_open_and_continue():
 
 LAYERS = [
     ["core", "resampling"],
-    ["laws"],
+    ["laws", "distributions"],
     ["engines", "data"],
     ["importance", "models", "schedules", "gradients", "proposals", "moves"],
     ["filters"],

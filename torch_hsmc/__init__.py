@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from . import (
     conditional,
     distributed,
+    distributions,
     gradients,
     models,
     moves,
@@ -19,6 +20,7 @@ from . import (
 from .core.faults import InferenceWarning, NumericalError
 from .core.population import Population
 from .data.context import Context
+from .data.covariates import Covariates
 from .export import to_arviz
 from .filters.base import Filter, Mutation
 from .filters.particle import ParticleFilter
@@ -31,6 +33,7 @@ from .homotopy.results import HomotopyResult
 from .homotopy.sampler import HomotopySampler
 from .importance import importance_sample
 from .models.base import StateSpaceModel
+from .models.simulator import SimulatorModel
 from .models.step import Step
 from .multilevel import DiffusionModel, MultilevelFilter
 from .smoothing import smooth
@@ -47,6 +50,7 @@ __version__ = "0.1.0"
 # plot is public too, but needs an extra, which ``import *`` must not.
 __all__ = [
     "Context",
+    "Covariates",
     "DiffusionModel",
     "EnsembleKalmanFilter",
     "Filter",
@@ -61,11 +65,13 @@ __all__ = [
     "NumericalError",
     "ParticleFilter",
     "Population",
+    "SimulatorModel",
     "StateSpaceModel",
     "Step",
     "TemperedPath",
     "conditional",
     "distributed",
+    "distributions",
     "gradients",
     "importance_sample",
     "models",

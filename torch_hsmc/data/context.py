@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.tree import Tree
+from ..laws.draws import Draws
 from ..laws.parts import Law
 
 
@@ -21,6 +22,9 @@ class Context(NamedTuple):
         memory: For proposals: what ``remember`` returned for this particle.
         features: For proposals: this step's slice of what ``encode`` returned.
         frame: For proposals: the particles' ``shape`` ``(N, *batch)``, ``device`` and ``dtype``.
+        time, dt: For simulators: the time, and the length of the substep that starts at it. In
+            ``observation``, ``dt`` is the time since the last one.
+        draws: What :meth:`sample` draws with. The library sets it.
     """
 
     t: Tensor
@@ -30,6 +34,30 @@ class Context(NamedTuple):
     memory: Tree = None
     features: Tree = None
     frame: Any = None
+    time: Tensor | None = None
+    dt: Tensor | None = None
+    draws: Draws | None = None
+
+    def sample(self, distribution: Distribution) -> Tensor:
+        """One draw for each particle, ``(N, *batch, *event)``, whose gradient is kept.
+
+        It serves in ``initial``, ``transition`` and a simulator's ``step``. A draw with ``rsample``
+        carries its own gradient, and any other adds its score to its particle's log-weight. A
+        model that calls it has no transition density.
+        """
+        return draws_of(self).sample(distribution)
+
+
+def draws_of(ctx: Context) -> Draws:
+    """What ``ctx.sample`` draws with, where a draw is what is wanted."""
+    if ctx.draws is None:
+        raise ValueError(
+            "ctx.sample was called where a density is needed. A model that draws with it has no "
+            "transition density, so filter it with the bootstrap ParticleFilter: no proposal, "
+            "built-in lookahead, MCMC move or backward smoother. An observation or a proposal "
+            "must return a distribution, and draw nothing."
+        )
+    return ctx.draws
 
 
 class Model(Protocol):

@@ -14,9 +14,12 @@ from ..core.faults import FactorisationsAsNaN
 from ..core.tree import Tree, leaves, shapes_of, tree_map
 from ..laws.coordinates import extent, is_continuous, union
 from ..laws.drawing import Frame, sample
+from ..laws.draws import Draws
 from ..laws.parts import (
     WHOLE,
     Law,
+    ShapeError,
+    fit,
     frame_of,
     has_density,
     is_deterministic,
@@ -44,6 +47,7 @@ class Layout(NamedTuple):
         bounded_by_state: Whether the observation's support moves with a state that has a density.
             The likelihood then jumps as a draw moves, so only that density can carry a gradient.
         absorbs: Whether the model has an ``update`` of its own.
+        simulates: Whether the model draws with ``ctx.sample``, and so has no transition density.
         copied_dims: How many leading batch dimensions are the library's copies of the series.
         moving: What a filter's move works on: coordinates, or its target's domain and whether
             that is differentiable.
@@ -58,6 +62,7 @@ class Layout(NamedTuple):
     draws_inside: bool = False
     bounded_by_state: bool = False
     absorbs: bool = False
+    simulates: bool = False
     copied_dims: int = 0
     moving: Any = None
 
@@ -77,7 +82,7 @@ class Layout(NamedTuple):
 
     def require_density(self, user: str, mend: str) -> None:
         """Refuse, in the name of ``user``, a state that has no transition density as a whole."""
-        if self.absorbs or not all(map(has_density, self.transition.values())):
+        if self.absorbs or self.simulates or not all(map(has_density, self.transition.values())):
             raise ValueError(
                 f"{user} needs a transition density. A simulated state has no transition density, "
                 f"nor has one with deterministic memory. {mend}"
@@ -120,28 +125,22 @@ class Layout(NamedTuple):
         return domain
 
 
-class ShapeError(ValueError):
-    """A distribution's batch shape does not broadcast to the particles'."""
+class _Trial(Draws):
+    """The draws of a model that is being tried out. ``sources`` names each so far."""
 
-    def __init__(self, source: str, part: Distribution, frame: Frame) -> None:
-        self.source, self.shape = source, tuple(part.batch_shape)
-        super().__init__(
-            f"{source} gave batch shape {self.shape} and event shape {tuple(part.event_shape)} for "
-            f"particles with (N, *batch) = {frame.shape}. If its last dimension holds the "
-            "components of one vector, add .to_event(1). Index components as x[..., i]."
-        )
+    trial = True
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return ValueError, self.args
+    def __init__(self, frame: Frame, probe: Probe, method: str, sources: list[str]) -> None:
+        super().__init__(frame)
+        self.probe, self.method, self.sources = probe, method, sources
 
+    def draw(self, law: Distribution) -> tuple[Tensor, None]:
+        self.sources.append(f"Draw {len(self.sources) + 1} of model.{self.method}")
+        with self.probe.aside():
+            return sample(fit(law, self.frame, self.sources[-1]), self.frame)[0], None
 
-def fit(part: Distribution, frame: Frame, source: str) -> Distribution:
-    """``part``, if its batch shape broadcasts to the particles' without growing them."""
-    own = tuple(part.batch_shape)
-    pairs = zip(own[::-1], frame.shape[::-1], strict=False)
-    if len(own) > len(frame.shape) or any(size not in (1, wanted) for size, wanted in pairs):
-        raise ShapeError(source, part, frame)
-    return part
+    def afresh(self) -> Draws:
+        return self
 
 
 def discover(model: Model, frame: Frame, covariates: Tree, t: int) -> Layout:
@@ -154,26 +153,37 @@ def discover(model: Model, frame: Frame, covariates: Tree, t: int) -> Layout:
         t: An index at which ``transition`` may be called.
     """
     batch = torch.broadcast_shapes(frame.shape[1:], *(c.batch for c in _found(covariates)))
-    frame, seen = frame._replace(shape=(1, *batch)), dict[str, ShapeError]()
-    while True:
+    return _widen(model, frame._replace(shape=(1, *batch)), covariates, t, {})
+
+
+def _widen(
+    model: Model, frame: Frame, covariates: Tree, t: int, seen: dict[str, ShapeError]
+) -> Layout:
+    try:
+        return _visit(model, frame, covariates, t)
+    except ShapeError as misfit:
+        # A batch of parameters fits once it is allowed for. A forgotten event keeps growing.
+        if misfit.source in seen:
+            raise seen[misfit.source] from None
+        shape, seen = misfit.shape, {**seen, misfit.source: misfit}
+        shape = shape[1:] if len(shape) == len(frame.shape) and shape[0] == 1 else shape
+    except (RuntimeError, IndexError, ValueError) as error:
+        for earlier in seen.values():
+            error.add_note(f"Before that, this was taken for a batch of models: {earlier}")
+        raise
+
+    def attempt(batch: tuple[int, ...]) -> Layout:
         try:
-            return _visit(model, frame, covariates, t)
-        except ShapeError as misfit:
-            # A batch of parameters fits once it is allowed for. A forgotten event keeps growing.
-            if misfit.source in seen:
-                raise seen[misfit.source] from None
-            seen[misfit.source] = misfit
-            shape = misfit.shape
-            if len(shape) == len(frame.shape) and shape[0] == 1:
-                shape = shape[1:]
-            try:
-                frame = frame._replace(shape=(1, *torch.broadcast_shapes(shape, frame.shape[1:])))
-            except RuntimeError:
-                raise misfit from None
-        except (RuntimeError, IndexError, ValueError) as error:
-            for earlier in seen.values():
-                error.add_note(f"Before that, this was taken for a batch of models: {earlier}")
-            raise
+            wider = frame._replace(shape=(1, *torch.broadcast_shapes(batch, frame.shape[1:])))
+        except RuntimeError:
+            raise list(seen.values())[-1] from None
+        return _widen(model, wider, covariates, t, seen)
+
+    # A draw need not declare its event, so its last dimensions may be no part of the batch.
+    for dims in range(1, len(shape) if list(seen)[-1].startswith("Draw") else 0):
+        with contextlib.suppress(RuntimeError, IndexError, ValueError):
+            return attempt(shape[:dims])
+    return attempt(shape)
 
 
 def confirm(
@@ -192,7 +202,7 @@ def _found(covariates: Tree) -> list[Covariate]:
 
 def _visit(model: Model, frame: Frame, covariates: Tree, t: int) -> Layout:
     # These draws leave the random stream alone, so a resumed run repeats an unbroken one.
-    with torch.no_grad(), FactorisationsAsNaN(), Probe() as probe:
+    with torch.no_grad(), FactorisationsAsNaN(), Probe(widening=frame.shape[0] == 1) as probe:
         return _call_each(model, frame, covariates, t, probe)
 
 
@@ -200,7 +210,8 @@ def _call_each(model: Model, frame: Frame, covariates: Tree, t: int, probe: Prob
     inputs = tree_map(lambda found: found.spread(frame.shape[1:])[0], covariates)
     first = Context(torch.zeros((), dtype=torch.long, device=frame.device), inputs)
     with calling("initial", frame, None, inputs):
-        law = model.initial(first)
+        sampled: list[str] = []
+        law = model.initial(first._replace(draws=_Trial(frame, probe, "initial", sampled)))
         # A model may hold float64 tensors as plain attributes; they must not be rounded.
         frame = frame._replace(dtype=torch.promote_types(frame.dtype, frame_of(law).dtype))
         initial, state = _walk(law, frame, "model.initial", probe)
@@ -225,6 +236,7 @@ def _call_each(model: Model, frame: Frame, covariates: Tree, t: int, probe: Prob
     rows = tree_map(lambda found: found.spread(frame.shape[1:])[:2], covariates)
     second = Context(first.t + t, tree_map(lambda leaf: leaf[-1], rows))
     with calling("transition", frame, state, second.inputs):
+        second = second._replace(draws=_Trial(frame, probe, "transition", sampled))
         transition, _ = _walk(model.transition(updated, second), frame, "model.transition", probe)
     if _events(initial) != _events(transition):
         raise ValueError(
@@ -232,11 +244,13 @@ def _call_each(model: Model, frame: Frame, covariates: Tree, t: int, probe: Prob
             f"{_events(transition)}. They must have the same parts and shapes: is .to_event(1), or "
             "a Delta's event_dim, missing from one?"
         )
-    scored = all(has_density(part) or is_deterministic(part) for part in transition.values())
+    scored = not sampled and all(
+        has_density(part) or is_deterministic(part) for part in transition.values()
+    )
     traits = conditional, probe.model_drew, scored and _bounds_vary(observation, frame)
     # A base class's own update is the identity, and says so.
     absorbs = not getattr(model.update, "is_identity", False)
-    return Layout(frame, initial, transition, observation, filler, *traits, absorbs)
+    return Layout(frame, initial, transition, observation, filler, *traits, absorbs, bool(sampled))
 
 
 def _bounds_vary(law: Distribution, frame: Frame) -> bool:
@@ -256,7 +270,9 @@ def hidden_gradient(model: Model, layout: Layout, inputs: Tree) -> Tensor | None
         # A parameter may reach a draw only through the state that the step before has made.
         for t in (0, 1, 1):
             now = tree_map(lambda leaf, t=t: leaf[min(t, steps - 1)], inputs)
-            ctx = Context(torch.full((), t, device=frame.device), now)
+            ctx = Context(
+                torch.full((), t, device=frame.device), now, draws=_Trial(frame, probe, "", [])
+            )
             law = model.initial(ctx) if state is None else model.transition(state, ctx)
             state = _walk(law, frame, "the model", probe)[1]
             model.observation(state, ctx)

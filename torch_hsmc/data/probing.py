@@ -24,12 +24,15 @@ class Probe(TorchFunctionMode):
     """Gives every draw a generator of its own, so that trying a model out leaves no trace.
 
     Attributes:
+        widening: Whether the batch shape is still sought. Tensors that are stacked then broadcast,
+            since one may have met a batch of parameters that the particles do not have yet.
         model_drew: Whether the model drew anything outside :meth:`aside`.
         hidden: Tensors whose gradient such a draw has cut off.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, widening: bool = False) -> None:
         super().__init__()
+        self.widening = widening
         self.model_drew, self._watching = False, True
         self._generators: dict[torch.device, torch.Generator] = {}
         self._noise: dict[int, Tensor] = {}
@@ -54,6 +57,8 @@ class Probe(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         drawing = name in _RANDOM
+        if self.widening and name in ("stack", "cat") and args:
+            args = (_broadcast(name, *args, **kwargs), *args[1:])
         if not drawing and not (self._watching and (self._noise or not torch.is_grad_enabled())):
             return func(*args, **kwargs)
         given = [item for item in (*args, *kwargs.values()) if isinstance(item, Tensor)]
@@ -89,6 +94,16 @@ class Probe(TorchFunctionMode):
             self._suspects.append((None, sources))
 
 
+def _broadcast(name: str, tensors: list[Tensor], dim: int = 0, **_: object) -> list[Tensor]:
+    """``tensors`` with one shape, but for a trailing dimension along which they are joined."""
+    if name == "stack":
+        return list(torch.broadcast_tensors(*tensors))
+    if dim >= 0:
+        return tensors
+    lead = torch.broadcast_shapes(*(tensor.shape[:dim] for tensor in tensors))
+    return [tensor.expand(*lead, *tensor.shape[dim:]) for tensor in tensors]
+
+
 def warning_in_backward(hidden: list[Tensor]) -> Tensor | None:
     """A zero that warns when a gradient is asked for that would have passed through ``hidden``."""
     if not hidden:
@@ -98,7 +113,7 @@ def warning_in_backward(hidden: list[Tensor]) -> Tensor | None:
         lambda _: warnings.warn(
             "The model makes a draw of its own, such as .sample() or torch.bernoulli, whose law "
             "depends on a parameter. This gradient leaves that dependence out, and is wrong. "
-            "Return the draw's distribution as a part of a dict state, or use .rsample().",
+            "Draw with ctx.sample(distribution), which keeps the gradient.",
             InferenceWarning,
             stacklevel=1,
         )

@@ -15,8 +15,9 @@ from ..core.tree import Tree, align, leaves, shapes_of, tree_map
 from ..laws.densities import has_marginals
 from ..laws.drawing import Frame
 from ..laws.supports import support_of
+from ..laws.parts import ShapeError
 from .context import Model
-from .layout import Layout, ShapeError, confirm, discover
+from .layout import Layout, confirm, discover
 from .padding import held, opening
 from .panel import Panel, read_panel
 from .tables import Covariate, Data, as_covariates, spread

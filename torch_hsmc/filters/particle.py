@@ -45,9 +45,9 @@ class ParticleFilter(Filter):
             which is sequential importance sampling; 1 always does.
         criterion: ``"ess"`` is ESS / N, ``"cv"`` is 1 / (1 + CV), ``"entropy"`` is 2^H / N. Or a
             function from normalised log-weights to ``(*batch)``.
-        gradient: ``"pathwise"``, ``"stop-gradient"``, ``"marginal"``, ``"soft"``,
-            ``"optimal-transport"``, ``"kernel"``, ``"discounted"``, or an object; see
-            :mod:`torch_hsmc.gradients`.
+        gradient: ``"pathwise"``, ``"stop-gradient"``, ``"paris"``, ``"marginal"``,
+            ``"soft"``, ``"optimal-transport"``, ``"kernel"``, ``"discounted"``, or an object;
+            see :mod:`torch_hsmc.gradients`.
         lookahead: The auxiliary filter: resample by W·η, and divide η out again. ``"centre"``
             suits any model. ``"predictive"`` is exact for a linear Gaussian observation, and with
             ``proposals.Optimal`` gives full adaptation. Or your own ``log_eta(x, y, ctx)``.

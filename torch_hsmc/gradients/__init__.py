@@ -10,6 +10,7 @@ from .base import Custom, Estimator
 from .continuous import Kernel, OptimalTransport
 from .copying import Discounted, Pathwise, Soft, StopGradient
 from .marginal import Marginal
+from .paris import Paris
 
 __all__ = [
     "Discounted",
@@ -17,6 +18,7 @@ __all__ = [
     "Kernel",
     "Marginal",
     "OptimalTransport",
+    "Paris",
     "Pathwise",
     "Soft",
     "StopGradient",
@@ -26,6 +28,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "pathwise": Pathwise(),
     "stop-gradient": StopGradient(),
     "marginal": Marginal(),
+    "paris": Paris(),
     "soft": Soft(),
     "optimal-transport": OptimalTransport(),
     "kernel": Kernel(),

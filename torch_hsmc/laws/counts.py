@@ -32,7 +32,7 @@ def log_or_minus_inf(value: Tensor) -> Tensor:
     return torch.where(value == 0, -math.inf, value.masked_fill(value == 0, 1.0).log())
 
 
-def _times(count: Tensor, log_chance: Tensor) -> Tensor:
+def times_log(count: Tensor, log_chance: Tensor) -> Tensor:
     """count·log_chance, with 0·(−inf) = 0 in value and gradient."""
     never = log_chance.isneginf()
     return (count * log_chance.masked_fill(never, 0.0)).masked_fill(never & (count != 0), -math.inf)
@@ -86,7 +86,7 @@ def _log_chances(law: Trials) -> tuple[Tensor, Tensor]:
     return log_or_minus_inf(value), failure
 
 
-def _log_rising(start: Tensor, count: Tensor) -> Tensor:
+def log_rising(start: Tensor, count: Tensor) -> Tensor:
     """log [Γ(start + count) / (Γ(start)·count!)], which at start = 0 is 0 or −inf."""
     empty = start == 0
     start = start.masked_fill(empty, 1.0)
@@ -97,7 +97,7 @@ def _log_rising(start: Tensor, count: Tensor) -> Tensor:
 def _poisson(law: td.Poisson, value: Tensor) -> Tensor:
     rate, k = _wide(law.rate, value)
     # With an infinite rate no count has any probability; the difference would be NaN.
-    return _times(k, log_or_minus_inf(rate.clamp(max=1e300))) - rate - (k + 1).lgamma()
+    return times_log(k, log_or_minus_inf(rate.clamp(max=1e300))) - rate - (k + 1).lgamma()
 
 
 def _bernoulli(law: td.Bernoulli, value: Tensor) -> Tensor:
@@ -109,28 +109,28 @@ def _bernoulli(law: td.Bernoulli, value: Tensor) -> Tensor:
 def _binomial(law: td.Binomial, value: Tensor) -> Tensor:
     (n, k), (success, failure) = _wide(law.total_count, value), _log_chances(law)
     ways = (n + 1).lgamma() - (k + 1).lgamma() - (n - k + 1).lgamma()
-    return ways + _times(k, success) + _times(n - k, failure)
+    return ways + times_log(k, success) + times_log(n - k, failure)
 
 
 def _geometric(law: td.Geometric, value: Tensor) -> Tensor:
     success, failure = _log_chances(law)
-    return _times(value, failure) + success
+    return times_log(value, failure) + success
 
 
 def _negative_binomial(law: td.NegativeBinomial, value: Tensor) -> Tensor:
     (r, k), (success, failure) = _wide(law.total_count, value), _log_chances(law)
-    return _log_rising(r, k) + _times(k, success) + _times(r, failure)
+    return log_rising(r, k) + times_log(k, success) + times_log(r, failure)
 
 
 def _gamma_poisson(law: pyro.GammaPoisson, value: Tensor) -> Tensor:
     r, rate, k = _wide(law.concentration, _shielded(law.rate), value)
     odds = log_or_minus_inf(rate)
-    return _log_rising(r, k) + _times(k, logsigmoid(-odds)) + _times(r, logsigmoid(odds))
+    return log_rising(r, k) + times_log(k, logsigmoid(-odds)) + times_log(r, logsigmoid(odds))
 
 
 def _beta_binomial(law: pyro.BetaBinomial, value: Tensor) -> Tensor:
     a, b, n, k = _wide(law.concentration1, law.concentration0, law.total_count, value)
-    return _log_rising(a, k) + _log_rising(b, n - k) - _log_rising(a + b, n)
+    return log_rising(a, k) + log_rising(b, n - k) - log_rising(a + b, n)
 
 
 def _categorical(law: td.Categorical, value: Tensor) -> Tensor:
@@ -148,14 +148,14 @@ def _multinomial(law: td.Multinomial, value: Tensor) -> Tensor:
     table, k = law._categorical._param.to(wide), value.to(wide)
     # Normalised again, since n times the rounding of float32 is not small.
     log_chances = log_or_minus_inf(table) if _given_probs(law._categorical) else table
-    terms = _times(k, log_chances.log_softmax(-1)) - (k + 1).lgamma()
+    terms = times_log(k, log_chances.log_softmax(-1)) - (k + 1).lgamma()
     return (k.sum(-1) + 1).lgamma() + terms.sum(-1)
 
 
 def _dirichlet_multinomial(law: pyro.DirichletMultinomial, value: Tensor) -> Tensor:
     wide = wide_dtype(value.device)
     a, k = law.concentration.to(wide), value.to(wide)
-    return _log_rising(a, k).sum(-1) - _log_rising(a.sum(-1), k.sum(-1))
+    return log_rising(a, k).sum(-1) - log_rising(a.sum(-1), k.sum(-1))
 
 
 Formula = Callable[..., Tensor]

@@ -76,10 +76,12 @@ def sample(distribution: Distribution, frame: Frame) -> tuple[Tensor, Tensor | N
 
 def _invalid_for_drawing(distribution: Distribution) -> Tensor | None:
     faulty, law = invalid(distribution), unwrapped(distribution)
-    if faulty is not None and isinstance(law, td.Binomial | pyro.BetaBinomial):
+    ranges = getattr(type(law), "arg_constraints", None)
+    trials = ranges.get("total_count") if isinstance(ranges, dict) else None
+    if faulty is not None and trials is not None and trials.is_discrete:
         # The density extends to a number of trials that is not whole, but the sampler does not.
-        broken = unexpanded(law.total_count, 0) % 1 != 0
-        spare = len(distribution.event_shape)
+        broken = unexpanded(vars(law)["total_count"], 0) % 1 != 0
+        spare = len(distribution.event_shape) - len(law.event_shape)
         faulty = faulty | (broken.flatten(-spare).any(-1) if spare else broken)
     return faulty
 
@@ -106,6 +108,8 @@ def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
     try:
         return (distribution.rsample if distribution.has_rsample else distribution.sample)(shape)
     except NotImplementedError as error:
+        if "operator" in str(error):  # The family has a sampler, which this device lacks.
+            raise
         if str(error):  # It has a sampler, which torch lacks on this device or in this dtype.
             raise
         raise NotImplementedError(

@@ -5,7 +5,7 @@ A law is a distribution, or a dict of parts for a dict state. A part is a distri
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import pyro.distributions as pyro
@@ -16,6 +16,7 @@ from torch.distributions import Distribution
 from ..core.devices import widest
 from ..core.tree import Tree
 from ..core.weights import score
+from .counts import formula_for
 from .densities import log_prob_of_state
 from .drawing import Frame, sample
 from .edges import log_atom
@@ -34,6 +35,36 @@ _UNBATCHED = (
     *(pyro.MixtureOfDiagNormalsSharedCovariance, pyro.OneOneMatching, pyro.OneTwoMatching),
     pyro.SpanningTree,
 )
+
+
+class ShapeError(ValueError):
+    """A batch shape does not broadcast to the particles'."""
+
+    def __init__(
+        self, source: str, batch: Sequence[int], event: Sequence[int], frame: Frame
+    ) -> None:
+        self.source, self.shape = source, tuple(batch)
+        super().__init__(
+            f"{source} gave batch shape {self.shape} and event shape {tuple(event)} for "
+            f"particles with (N, *batch) = {frame.shape}. If its last dimension holds the "
+            "components of one vector, add .to_event(1). Index components as x[..., i]."
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return ValueError, self.args
+
+
+def require_fit(batch: Sequence[int], event: Sequence[int], frame: Frame, source: str) -> None:
+    """Refuse a ``batch`` shape that does not broadcast to the particles' without growing them."""
+    pairs = zip(batch[::-1], frame.shape[::-1], strict=False)
+    if len(batch) > len(frame.shape) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ShapeError(source, batch, event, frame)
+
+
+def fit(part: Distribution, frame: Frame, source: str) -> Distribution:
+    """``part``, if its batch shape passes :func:`require_fit`."""
+    require_fit(part.batch_shape, part.event_shape, frame, source)
+    return part
 
 
 def parts_of(whole: Tree) -> Mapping[str, Tree]:
@@ -115,9 +146,15 @@ def draw_part(distribution: Distribution, frame: Frame) -> tuple[Tensor, Tensor 
     """
     value, faulty = sample(distribution, frame)
     term = None if faulty is None else frame.zeros().masked_fill(faulty, math.nan)
-    if not distribution.has_rsample and torch.is_grad_enabled():
+    if not distribution.has_rsample and torch.is_grad_enabled() and _may_learn(distribution):
         term = plus(term, score(log_prob_of_state(distribution, value)))
     return value, term
+
+
+def _may_learn(distribution: Distribution) -> bool:
+    """False only for a family whose parameters are all in sight, and none needs a gradient."""
+    known = formula_for(unwrapped(distribution)) is not None
+    return not known or any(tensor.requires_grad for tensor in tensors_of(distribution))
 
 
 def complete(law: Law, state: Tree, frame: Frame, *, drawn: bool = False) -> tuple[Tree, Tensor]:

@@ -19,7 +19,8 @@ from ..data.series import probe
 from ..data.tables import Covariate, Data, as_covariates
 from ..engines.loop import collect
 from ..laws.drawing import Frame
-from ..laws.parts import Law, draw
+from ..laws.draws import Draws
+from ..laws.parts import Law, draw, plus
 from ..laws.switches import unvalidated
 
 
@@ -41,6 +42,8 @@ class StateSpaceModel(Anchored):
         ...         return dist.Normal(x, 0.5)
         >>> states, y = RandomWalk().simulate(50, batch_shape=(8,))
     """
+
+    method_names = ("initial", "transition")  # What an error calls them.
 
     def initial(self, ctx: Context) -> Law:
         """The law of x₀, the state that y₀ observes."""
@@ -98,6 +101,7 @@ def require_model(model: object) -> StateSpaceModel:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(
             f"model must be an instance of a StateSpaceModel subclass, not {model!r}. For a "
+            "SimulatorModel, pass model.at_times(times). For a "
             "DiffusionModel, pass model.at_level(level) or use MultilevelFilter."
         )
     for module in model.modules():
@@ -122,8 +126,11 @@ def roll_out(
 
     def advance(previous: Tree, row: Tree) -> tuple[Tree, Tree]:
         ctx = Context(row["t"], row["inputs"])
-        law = model.initial(ctx) if previous is None else model.transition(previous, ctx)
-        x, moving = draw(law, frame)
+        own = ctx._replace(draws=(draws := Draws(frame)))
+        x, moving = draw(
+            model.initial(own) if previous is None else model.transition(previous, own), frame
+        )
+        moving = plus(moving, draws.term)
         y, observing = draw(model.observation(x, ctx), frame)
         seen = [_where_nan(*pair, frame) for pair in ((x, moving), (y, observing))]
         x = model.update(x, y.to(frame.dtype), ctx)
@@ -135,8 +142,8 @@ def roll_out(
         moving, observing = paths["worst"].unbind(1)
         first = align(rows["t"] == 0, moving)
         worst = {
-            "the state drawn from model.initial": moving.masked_fill(~first, 0.0),
-            "the state drawn from model.transition": moving,
+            f"the state drawn from model.{model.method_names[0]}": moving.masked_fill(~first, 0.0),
+            f"the state drawn from model.{model.method_names[1]}": moving,
             "the draw from model.observation": observing,
         }
         faults.report(worst, torch.zeros_like(moving), times.start)

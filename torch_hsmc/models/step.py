@@ -11,7 +11,8 @@ from ..data.context import Context
 from ..data.layout import Layout
 from ..data.series import Row
 from ..laws.densities import log_prob
-from ..laws.parts import Law, draw, log_density, resolve
+from ..laws.draws import Draws
+from ..laws.parts import Law, draw, log_density, plus, resolve
 from ..laws.supports import support_of
 from ..resampling import multinomial
 from .base import StateSpaceModel
@@ -53,10 +54,14 @@ class Step:
 
         The term is zero, and carries the gradient of the draws that have no ``rsample``.
         """
+        draws, plain = Draws(self.frame), self.ctx
+        self.ctx = Context(plain.t, plain.inputs, plain.observed, draws=draws)
         state, term = draw(self.prior(parents), self.frame)
-        self.watch_state(f"the state drawn from model.{method_name(parents)}", state)
+        self.ctx, term = plain, plus(term, draws.term)
+        method = self.model.method_names[parents is not None]
+        self.watch_state(f"the state drawn from model.{method}", state)
         if term is not None:
-            self.watch_density(f"a parameter of the law from model.{method_name(parents)}", term)
+            self.watch_density(f"a parameter of the law from model.{method}", term)
         return state, term
 
     def observation(self, state: Tree) -> Distribution:

@@ -22,9 +22,9 @@ from ..filters.results import FilterResult, continue_paths
 from ..filters.state import FilterState
 from ..gradients import Estimator, as_estimator
 from ..gradients.base import Custom
+from ..models.clock import as_times, intervals
 from ..resampling import RESAMPLERS
 from . import allocation
-from .clock import as_times, intervals
 from .coupling import COUPLINGS, Coupling
 from .level import LevelFilter, Settings
 from .model import DiffusionModel, Discretised

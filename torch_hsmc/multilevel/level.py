@@ -16,6 +16,7 @@ from ..filters.base import Filter, Mutation
 from ..gradients.base import Estimator
 from ..laws.parts import draw
 from ..models.base import StateSpaceModel
+from ..models.continuous import emptied
 from ..models.step import Step
 from .coupling import Coupling
 from .families import Families
@@ -79,6 +80,7 @@ class LevelFilter(Filter):
             clouds = (start.to(frame.dtype),) * members
             parents = _labels(Families(*[own_indices(frame.zeros()[:, 0])] * 2), step)
         else:
+            x = emptied(self.settings.diffusion, x, solver.event_dims)
             clouds = tuple(member.contiguous() for member in x.unbind(1))
         # A known start carries no gradient, which would cost a compilation of its own.
         compiler = None if x is None else self.settings.compiler

@@ -1,6 +1,5 @@
 """Diffusions that are observed at discrete times, and their discretisations."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
-from ..core.devices import Anchored, anchor_of, placement
+from ..core.devices import placement
 from ..data.context import Context
 from ..data.panel import read_times
 from ..data.tables import Data
@@ -17,12 +16,13 @@ from ..laws.drawing import Frame
 from ..laws.parts import Simulated, frame_of, resolve
 from ..laws.placement import tensors_of
 from ..models.base import StateSpaceModel
-from .clock import Clock, as_times, intervals
+from ..models.clock import Clock
+from ..models.continuous import Observed, Process, clock_for, emptied
 from .inspection import inspect
 from .solver import as_level, is_milstein
 
 
-class DiffusionModel(Anchored):
+class DiffusionModel(Process):
     """dX = a(X, t)·dt + b(X, t)·dW, observed with noise at discrete times.
 
     Subclasses write four methods. They see ``x`` as ``(N, *batch, *event)``, where ``event`` is
@@ -33,6 +33,8 @@ class DiffusionModel(Anchored):
         support: Where the state lives, such as ``constraints.positive``. A substep that leaves it
             is put back just inside the bound.
         initial_time: The time at which the state has the law ``initial``.
+        accumulators: The indices of components that are set to 0 after each observation time,
+            whether or not that observation is missing.
 
     Example:
         >>> class Spring(hsmc.DiffusionModel):
@@ -48,7 +50,6 @@ class DiffusionModel(Anchored):
     """
 
     support: Constraint = constraints.real
-    initial_time: float = 0.0
 
     def initial(self, ctx: Context) -> Distribution:
         """The law of the state at ``initial_time``. A ``Delta`` is a known start."""
@@ -66,20 +67,6 @@ class DiffusionModel(Anchored):
         """
         raise NotImplementedError(f"{type(self).__name__} must define diffusion(self, x, time).")
 
-    def observation(self, x: Tensor, ctx: Context) -> Distribution:
-        """The distribution of observation number ``ctx.t``, given the state at its time."""
-        raise NotImplementedError(f"{type(self).__name__} must define observation(self, x, ctx).")
-
-    def update(self, x: Tensor, y: Tensor, ctx: Context) -> Tensor:
-        """Optional: the state from which the diffusion goes on once ``y`` has been observed.
-
-        It can reset a count of events since the last observation. ``y`` broadcasts with
-        ``(N, *batch, *event)``. See ``ctx.observed`` for missing values.
-        """
-        return x
-
-    update.is_identity = True  # type: ignore[attr-defined]
-
     def at_level(self, level: int, times: Data, *, scheme: str = "euler") -> StateSpaceModel:
         """The state-space model that takes 2^level substeps up to each of ``times``.
 
@@ -91,13 +78,9 @@ class DiffusionModel(Anchored):
                 the data, for forecasts. A short series is padded with NaN, where no time passes.
             scheme: ``"euler"``, or ``"milstein"`` for scalar or diagonal noise.
         """
-        times = as_times(read_times(times), placement(self)[0])
-        if times.dim() == 0 or times.numel() == 0:
-            raise ValueError(f"times has shape {tuple(times.shape)}, but must be (*batch, T).")
-        times = times.movedim(-1, 0)
-        active = (~times.isnan()).flip(0).cumsum(0).flip(0) > 0
-        clock, _ = intervals(times, self.initial_time, None, active, not times.is_meta)
-        return Discretised(self, as_level("level", level), clock, is_milstein(scheme))
+        return Discretised(
+            self, as_level("level", level), clock_for(self, times), is_milstein(scheme)
+        )
 
     def simulate(
         self, times: Data, batch_shape: Sequence[int] = (), inputs: Data = None, *, level: int = 8
@@ -107,20 +90,15 @@ class DiffusionModel(Anchored):
         return self.at_level(level, times).simulate(times.shape[-1], batch_shape, inputs)
 
 
-class Discretised(StateSpaceModel):
+class Discretised(Observed):
     """What :meth:`DiffusionModel.at_level` gives. Its x₀ is the state at the first time."""
 
+    model: DiffusionModel
+
     def __init__(self, model: DiffusionModel, level: int, clock: Clock, milstein: bool) -> None:
-        super().__init__()
-        self.model, self.level, self.clock, self.milstein = model, level, clock, milstein
+        super().__init__(model, clock)
+        self.level, self.milstein = level, milstein
         self.update = model.update  # type: ignore[method-assign]
-        if hasattr(model, "transition") and not isinstance(model, StateSpaceModel):
-            warnings.warn(
-                f"{type(model).__name__}.transition is never called: a diffusion moves by drift "
-                "and diffusion. Put a jump at the observations in update, or subclass "
-                "StateSpaceModel to use this transition.",
-                stacklevel=3,
-            )
 
     def initial(self, ctx: Context) -> Distribution:
         law = start_law(self.model, ctx)
@@ -133,7 +111,8 @@ class Discretised(StateSpaceModel):
 
     def transition(self, x: Tensor, ctx: Context) -> Distribution:
         start = self.model.initial(ctx._replace(t=torch.zeros_like(ctx.t)))
-        origin = Delta(x, event_dim=len(start.event_shape))
+        dims = len(start.event_shape)
+        origin = Delta(emptied(self.model, x, dims), event_dim=dims)
         return self._solution(origin, x, ctx, spare=0)
 
     def observation(self, x: Tensor, ctx: Context) -> Distribution:
@@ -144,15 +123,7 @@ class Discretised(StateSpaceModel):
 
     def _solution(self, origin: Distribution, x: Tensor, ctx: Context, spare: int) -> Distribution:
         """``x`` stands for draws from ``origin``, and has ``spare`` more leading dimensions."""
-        try:
-            at = ctx.t.reshape(1)
-            clock = Clock(*(leaf.to(x.device).index_select(0, at)[0] for leaf in self.clock))
-        except (IndexError, RuntimeError):
-            raise ValueError(
-                f"at_level was given {len(self.clock.span)} times, and step {int(ctx.t)} needs "
-                "more. Give it one time for each observation and each step of a forecast. If a "
-                "proposal asked for this step, leave it out: a diffusion has no transition density."
-            ) from None
+        clock = Clock(*(self.at(table, ctx.t) for table in self.clock))
         dims = len(origin.event_shape)
         solver, shape = inspect(self.model, x, clock.start, dims, self.milstein)
 
@@ -163,13 +134,6 @@ class Discretised(StateSpaceModel):
 
         first = spare if len(shape) == x.dim() and shape[0] == 1 else 0
         return Solution(origin, shape[first : len(shape) - dims], solve)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Discretised":
-        # The clock follows the device alone: as a buffer, it would be rounded by .float().
-        super()._apply(fn, recurse)
-        device = anchor_of(self).device
-        self.clock = Clock(*(as_times(leaf, device) for leaf in self.clock))
-        return self
 
 
 class Solution(Simulated):

@@ -15,8 +15,8 @@ from ..filters.results import FilterResult
 from ..laws.drawing import Frame
 from ..laws.parts import WHOLE
 from ..laws.switches import unvalidated
+from ..models.clock import Clock, as_times, intervals
 from .allocation import substeps
-from .clock import Clock, as_times, intervals
 from .inspection import inspect
 from .model import DiffusionModel, Discretised
 from .results import MultilevelResult, MultilevelState, Telescope, differences, log_product

@@ -7,7 +7,6 @@ sections 10.2 (Euler–Maruyama) and 11.1 (Milstein without derivatives).
 from typing import NamedTuple, Protocol, cast
 
 import torch
-import torch.utils.checkpoint
 from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
@@ -15,16 +14,15 @@ from torch.distributions.constraints import Constraint
 from ..core import arguments
 from ..core.cloud import times as matrix_times
 from ..engines.compiling import Compiler
+from ..engines.substeps import UNROLLED, in_stretches
 from ..laws.supports import ends_of, innermost
-from .clock import Clock
+from ..models.clock import Clock
 
 LEVEL_LIMIT = 20
 """The finest level of any model or filter: about a million substeps an interval."""
 
 _BLOCK = 8  # Substeps whose noise is drawn at once, and which are compiled as one.
 _CACHED = 2**15  # For a larger cloud, a block of noise would no longer fit in the cache.
-_UNROLLED = 16  # Substeps that are traced, or kept for backward, in one piece.
-_PARTS = 8  # A longer stretch is checkpointed in this many parts, recursively.
 
 Clouds = tuple[Tensor, ...]
 
@@ -93,10 +91,14 @@ class Solver(NamedTuple):
         start = against(clock.start, x, self.event_dims)
         start = start.to(torch.promote_types(start.dtype, x.dtype))
         h = (against(clock.span, x, self.event_dims) / steps).to(start.dtype)
-        if torch.compiler.is_compiling() and steps > _UNROLLED:
+        if torch.compiler.is_compiling() and steps > UNROLLED:
             return self._looped(clouds, start, h, steps)
         compiler = compiler if compiler is not None and compiler.enabled else None
-        return self._stretch(start, h, 0, steps, compiler, *clouds)
+
+        def run(carry: dict[int, Tensor], first: int, count: int) -> dict[int, Tensor]:
+            return dict(enumerate(self._stretch(start, h, first, count, compiler, *carry.values())))
+
+        return tuple(in_stretches(run, dict(enumerate(clouds)), 0, steps).values())
 
     def _stretch(
         self,
@@ -108,13 +110,6 @@ class Solver(NamedTuple):
         *clouds: Tensor,
     ) -> Clouds:
         """Substeps ``first`` to ``first + steps``."""
-        if steps > _UNROLLED and torch.is_grad_enabled():
-            size = max(steps // _PARTS, _UNROLLED)
-            for at in range(first, first + steps, size):
-                clouds = torch.utils.checkpoint.checkpoint(
-                    self._stretch, start, h, at, size, compiler, *clouds, use_reentrant=False
-                )
-            return clouds
         small = compiler is not None or clouds[0].numel() <= _CACHED
         size = _BLOCK if steps >= _BLOCK and small else min(steps, 2)
         for at in range(first, first + steps, size):

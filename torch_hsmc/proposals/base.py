@@ -56,6 +56,8 @@ class Proposal(Anchored):
 
     def set_up(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
         """Called before each run, outside any compiled code. ``inputs`` has time first."""
+        if layout.simulates:
+            layout.require_density("A proposal", "Use the bootstrap filter.")
 
 
 class ModelProposal(Proposal):

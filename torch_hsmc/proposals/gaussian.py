@@ -34,6 +34,7 @@ class Automatic(ModelProposal):
         return self.initial(y, ctx)
 
     def set_up(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
+        super().set_up(model, layout, inputs)
         if layout.is_complete and not any(map(is_continuous, layout.transition.values())):
             raise ValueError("This proposal needs a continuous state. Use the bootstrap filter.")
 

@@ -156,6 +156,7 @@ class Neural(ModelProposal):
         return whole_of(law) if law else ctx.prior
 
     def set_up(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
+        super().set_up(model, layout, inputs)
         if self.sizes:
             return
         parts = {

@@ -9,11 +9,20 @@ from torch.distributions import Distribution, constraints
 
 from ..core.tree import Tree, align, select
 from ..core.weights import score
-from ..data.layout import fit
 from ..laws.densities import log_prob_of_state
 from ..laws.drawing import Frame, sample
 from ..laws.edges import piles_up
-from ..laws.parts import WHOLE, Law, draw_part, is_deterministic, parts_of, plus, resolve, whole_of
+from ..laws.parts import (
+    WHOLE,
+    Law,
+    draw_part,
+    fit,
+    is_deterministic,
+    parts_of,
+    plus,
+    resolve,
+    whole_of,
+)
 from ..laws.supports import Angle, interior_point, nearest_turn, support_of
 from ..laws.typical import centre
 

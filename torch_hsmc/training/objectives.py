@@ -45,6 +45,8 @@ def check(objective: str, base: Filter) -> None:
 def for_elbo(series: Series, num_particles: int) -> Series:
     """The ELBO is the mean log-evidence of ``num_particles`` filters of one particle each."""
     layout = series.layout
+    if layout.simulates:
+        raise ValueError('objective="elbo" cannot see the draws of ctx.sample. Use "filtering".')
     for part in (*layout.initial.values(), *layout.transition.values()):
         if not part.has_rsample and not is_deterministic(part):
             raise ValueError(

@@ -1,4 +1,4 @@
-"""From observation times to the intervals over which a diffusion is solved."""
+"""From observation times to the intervals over which a process is simulated."""
 
 from typing import NamedTuple
 
