@@ -14,8 +14,8 @@ from ..core.memory import require_memory
 from ..core.tree import Tree, align, leaves, shapes_of, tree_map
 from ..laws.densities import has_marginals
 from ..laws.drawing import Frame
-from ..laws.supports import support_of
 from ..laws.parts import ShapeError
+from ..laws.supports import support_of
 from .context import Model
 from .layout import Layout, confirm, discover
 from .padding import held, opening

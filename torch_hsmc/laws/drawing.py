@@ -108,8 +108,6 @@ def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
     try:
         return (distribution.rsample if distribution.has_rsample else distribution.sample)(shape)
     except NotImplementedError as error:
-        if "operator" in str(error):  # The family has a sampler, which this device lacks.
-            raise
         if str(error):  # It has a sampler, which torch lacks on this device or in this dtype.
             raise
         raise NotImplementedError(

@@ -132,7 +132,7 @@ def roll_out(
         )
         moving = plus(moving, draws.term)
         y, observing = draw(model.observation(x, ctx), frame)
-        seen = [_where_nan(*pair, frame) for pair in ((x, moving), (y, observing))]
+        seen = [_where_nan(x, moving, frame), _where_nan(y, observing, frame)]
         x = model.update(x, y.to(frame.dtype), ctx)
         return x, {"x": x, "y": y, "worst": torch.stack(seen)}
 
