@@ -1,6 +1,7 @@
 """Bayesian inference on a model's parameters, with a particle filter as the likelihood."""
 
+from .if2 import IF2, IF2Result
 from .pmmh import PMMH, PMMHResult
 from .smc2 import SMC2, SMC2Result
 
-__all__ = ["PMMH", "SMC2", "PMMHResult", "SMC2Result"]
+__all__ = ["IF2", "PMMH", "SMC2", "IF2Result", "PMMHResult", "SMC2Result"]

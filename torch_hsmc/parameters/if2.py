@@ -1,0 +1,192 @@
+"""Maximum likelihood by iterated filtering."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..core import arguments
+from ..core.faults import InferenceWarning
+from ..core.printing import describe
+from ..core.progress import progress_bar
+from ..core.tree import Tree
+from ..data.tables import Data
+from ..filters.base import Filter
+from ..laws.switches import unvalidated
+from .ascent import Ascent, ascend, leaders
+from .likelihood import Estimate, Likelihood
+from .posterior import ParameterSampler
+
+_DRAWS_A_START = 4
+_TOLERANCE = 1.0
+"""Log-likelihoods agree if they differ by less than this and three standard errors."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class IF2Result:
+    """Where the starts ended. Every θ has the structure of the prior.
+
+    Attributes:
+        best: The estimate ``(*event)``: the mean of the starts that agree with the highest, or the
+            highest itself if fresh runs favour it.
+        best_log_likelihood, best_standard_error: The log-likelihood there, and its error.
+        estimates: Each start's mean over the last 40% of the passes, ``(starts, *event)``.
+        log_likelihood, standard_error: Those of ``estimates``, from fresh runs, ``(starts,)``.
+        agrees: Whether each start is within 1 nat and three standard errors of the highest.
+        converged: Whether a third of the starts agree, and they had stopped climbing.
+        trace: The swarm's mean in each pass, ``(passes, starts, *event)``.
+        trace_log_likelihood: That of the perturbed model in each pass, ``(passes, starts)``.
+    """
+
+    best: Tree
+    best_log_likelihood: Tensor
+    best_standard_error: Tensor
+    estimates: Tree
+    log_likelihood: Tensor
+    standard_error: Tensor
+    agrees: Tensor
+    converged: bool
+    trace: Tree
+    trace_log_likelihood: Tensor
+
+    def __repr__(self) -> str:
+        shown = ("best", "best_log_likelihood", "best_standard_error", "log_likelihood")
+        return describe(self, (*shown, "converged"))
+
+
+class IF2(ParameterSampler):
+    """Maximum likelihood with no gradient and no transition density, by iterated filtering.
+
+    Each particle carries its own θ, which takes a random-walk step in free coordinates before every
+    observation. The swarm that ends one pass starts the next. The steps begin at the prior's spread
+    and then follow the swarm's, times a factor that shrinks geometrically. The last 40% of the
+    passes are averaged. All starts run as one batch. Reference: Ionides, Nguyen, Atchadé, Stoev and
+    King (2015), *Inference for dynamic and latent variable models via iterated, perturbed Bayes
+    maps*.
+
+    Args:
+        build: From θ to a filter, whose particles and resampling are used. θ has the prior's
+            structure, and leading dimensions that the model must broadcast with its state's.
+        prior: A continuous distribution, or a dict of named ones. It gives the domain and the
+            starts, and is no penalty.
+        num_starts: How many searches to run.
+        initial_parameters: The names of those that act only on the initial state, and so move only
+            at the start of a series. By default they are found by changing each in turn.
+
+    Example:
+        >>> def build(beta):
+        ...     return hsmc.ParticleFilter(hsmc.models.StochasticVolatility(beta=beta), 100)
+        >>> _, y = hsmc.models.StochasticVolatility(beta=2.0).simulate(10)
+        >>> beta = hsmc.parameters.IF2(build, dist.LogNormal(0.0, 2.0))(y, num_passes=20).best
+    """
+
+    def __init__(
+        self,
+        build: Callable[[Tree], Filter],
+        prior: Distribution | Mapping[str, Distribution],
+        num_starts: int = 8,
+        *,
+        initial_parameters: Collection[str] | None = None,
+    ) -> None:
+        super().__init__(build, prior)
+        self.num_starts = arguments.count("num_starts", num_starts)
+        names = [initial_parameters] if isinstance(initial_parameters, str) else initial_parameters
+        if unknown := [name for name in names or () if name not in self._prior]:
+            raise ValueError(f"initial_parameters has {unknown}, which the prior does not name.")
+        self.initial_parameters = names
+
+    def forward(
+        self,
+        y: Data,
+        inputs: Data = None,
+        lengths: Data = None,
+        *,
+        num_passes: int = 50,
+        num_runs: int = 10,
+        initial: Tree = None,
+        progress: bool = False,
+    ) -> IF2Result:
+        """Find the θ that makes ``y`` likeliest. It carries no gradient.
+
+        Args:
+            y, inputs, lengths: As for a filter. The series of a batch share θ.
+            num_passes: How often each start filters the data.
+            num_runs: Fresh runs for each final log-likelihood.
+            initial: The starts, ``(*event)`` or ``(starts, *event)``, in the structure of the
+                prior. By default they are the likeliest quarter of some draws from it.
+            progress: Show a progress bar.
+        """
+        passes = arguments.count("num_passes", num_passes, 3)
+        runs, count = arguments.count("num_runs", num_runs, 2), self.num_starts
+        with torch.no_grad(), unvalidated(), progress_bar(progress, passes, "pass") as bar:
+            prior = self._place_prior(y, f"{num_passes=} with num_starts={count}", passes * count)
+            if initial is None:
+                starts = prior.sample(_DRAWS_A_START * max(count, 8))
+            else:
+                starts = prior.locate(initial, count)
+            data = y, inputs, lengths
+            likelihood = Likelihood(self.build, prior, data, starts, self.initial_parameters)
+            if initial is None:
+                order = likelihood.estimate(starts, 1).log_likelihood.argsort(descending=True)
+                usable = [point for point in starts[order] if likelihood.accepts(point)]
+                starts = torch.stack((usable * count)[:count])
+            covariance = likelihood.spread.square().diag_embed()
+            ascent = ascend(likelihood, starts, covariance, leaders, passes, advance_bar=bar)
+            self.last = ascent, likelihood
+            return _conclude(likelihood, ascent, runs)
+
+    def extra_repr(self) -> str:
+        return f"num_starts={self.num_starts}"
+
+
+def _conclude(likelihood: Likelihood, ascent: Ascent, runs: int) -> IF2Result:
+    ends = ascent.settled.mean(0)
+    found = likelihood.estimate(ends, runs)
+    top = int(found.log_likelihood.argmax())
+    highest = Estimate(*(column[top] for column in found))
+    if highest.log_likelihood.isneginf():
+        raise ValueError(
+            "No start found parameters under which the filter gives the data any probability. "
+            "Pass initial= values that can explain the data, or give the filter more particles."
+        )
+    agrees = ~_is_below(found, highest) & found.log_likelihood.isfinite()
+    # The highest is run again, since it was picked for its luck too.
+    path = likelihood.prior.coordinates.wrapped(ascent.settled[:, agrees], ends[top]).mean(1)
+    points = torch.stack([ends[top], path.mean(0), *(half.mean(0) for half in path.chunk(2))])
+    again = likelihood.estimate(points, runs)
+    single, pooled, early, late = (Estimate(*pair) for pair in zip(*again, strict=True))
+    choice = 0 if _is_below(pooled, single, 0.0, errors=1) else 1
+
+    doubts = []
+    if 3 * agrees.sum() < len(agrees):
+        doubts.append(
+            f"Only {agrees.sum()} of {len(agrees)} starts ended near the highest log-likelihood, "
+            "so there may be a higher one. Raise num_starts or num_passes."
+        )
+    if _is_below(early, late):
+        gain = late.log_likelihood - early.log_likelihood
+        doubts.append(
+            f"The log-likelihood rose by {gain:.3g} in the last passes, so the search has not "
+            "converged. Raise num_passes, or go on with initial=result.estimates."
+        )
+    if doubts:
+        warnings.warn(" ".join(doubts), InferenceWarning, stacklevel=2)
+    return IF2Result(
+        likelihood.values(points[choice]),
+        *(column[choice] for column in again),
+        likelihood.values(ends),
+        *found,
+        agrees,
+        not doubts,
+        likelihood.values(ascent.trace),
+        ascent.log_likelihood,
+    )
+
+
+def _is_below(low: Estimate, high: Estimate, by: float = _TOLERANCE, errors: float = 3) -> Tensor:
+    error = low.standard_error.hypot(high.standard_error).nan_to_num(posinf=0.0)
+    return high.log_likelihood - low.log_likelihood > by + errors * error

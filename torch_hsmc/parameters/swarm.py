@@ -1,0 +1,149 @@
+"""The filter that iterated filtering repeats, in which each particle carries its own θ."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..conditional import RaoBlackwellisedFilter
+from ..core.cloud import times
+from ..core.population import Population
+from ..core.tree import align, select
+from ..core.weights import average, normalise
+from ..filters.base import Filter, Mutation, founders
+from ..filters.particle import ParticleFilter
+from ..models.step import Step
+from .posterior import REFUSALS
+
+T = TypeVar("T")
+
+POINTS = "points"
+"""The entry of a particle that holds its θ, in free coordinates."""
+
+_HALVINGS = 5
+
+
+class Walk(NamedTuple):
+    """A Gaussian random walk in free coordinates, which stays in a box.
+
+    Attributes:
+        first: A root ``(*batch, D, D)`` of the covariance of the step before the first observation.
+        later: The same for each later step.
+        low, high: The box, ``(D,)``.
+    """
+
+    first: Tensor
+    later: Tensor
+    low: Tensor
+    high: Tensor
+
+    def move(self, points: Tensor, is_first: bool) -> Tensor:
+        """``points`` ``(N, *batch, D)`` after one step."""
+        steps = times(self.first if is_first else self.later, torch.randn_like(points))
+        return (points + steps).clamp(self.low, self.high)
+
+
+class SwarmFilter(Filter):
+    """Select as ``template`` does, move each particle's θ, and mutate with the filter of that θ.
+
+    A particle at which the model gives NaN or infinity gets no weight. ``diagnostics["centre"]``
+    is the mean of θ at each step.
+
+    Args:
+        template: A filter that ``build`` made.
+        build: From points ``(N, *batch, D)`` to the filter that has each particle's own θ.
+        swarm: The points before the first step.
+        move: From points, and whether the step is the first, to the next points.
+    """
+
+    def __init__(
+        self,
+        template: Filter,
+        build: Callable[[Tensor], Filter],
+        swarm: Tensor,
+        move: Callable[[Tensor, bool], Tensor],
+    ) -> None:
+        super().__init__(template.model, len(swarm), validate=False)
+        self.template, self.build, self.swarm, self.move = template, build, swarm, move
+
+    def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
+        if getattr(self.template, "lookahead", None) is None:
+            return self.template.select(population, step)
+        own = self.build(population.particles[POINTS])
+        return own.select(population, Step(own.model, step.layout, step.row))
+
+    def mutate(self, parents: dict[str, Tensor], step: Step) -> Mutation:
+        def mutated(points: Tensor) -> Mutation:
+            # Building is far cheaper than mutating, and is where most refusals come from.
+            points, own = _with_retreat(self.build, points, before)
+            particles, log_gain, _ = own.mutate(parents, Step(own.model, step.layout, step.row))
+            return Mutation({**particles, POINTS: points}, log_gain)
+
+        before = parents.get(POINTS, self.swarm)
+        return _with_retreat(mutated, self.move(before, POINTS not in parents), before)[1]
+
+    def advance(
+        self, population: Population | None, step: Step
+    ) -> tuple[Population, Tensor, Tensor | None]:
+        parents, ancestors = founders(step) if population is None else self.select(population, step)
+        particles, log_gain, _ = self.mutate(parents.particles, step)
+        sound = (parents.log_weights + log_gain).nan_to_num(-math.inf, -math.inf, -math.inf)
+        log_weights, log_factor = normalise(sound)
+        step.diagnostics["centre"] = average(log_weights.exp(), particles[POINTS])
+        return Population(particles, log_weights), log_factor, ancestors
+
+
+def require_plain(template: Filter) -> Filter:
+    """``template``, if its step is a selection of whole particles and then a mutation."""
+    steps = (Filter.advance, ParticleFilter.advance, RaoBlackwellisedFilter.advance)
+    if type(template).advance not in steps:
+        raise TypeError(
+            f"IF2 gives each particle its own parameters, and a {type(template).__name__} does not "
+            "move each particle alone. Have build return a ParticleFilter or a "
+            "RaoBlackwellisedFilter."
+        )
+    if not template.keeps_lineage:
+        raise ValueError(
+            "IF2 gives each particle its own parameters, which a filter's move=, or a gradient= "
+            "that blends particles, would mix up. Leave that argument out in build."
+        )
+    return template
+
+
+def _with_retreat(attempt: Callable[[Tensor], T], new: Tensor, old: Tensor) -> tuple[Tensor, T]:
+    """``new`` and ``attempt(new)``, where the particles that it refuses go back to ``old``.
+
+    One value fails a whole batch, and to find each would take thousands of attempts. So a start
+    that has any holds back as many of its outermost particles as it must.
+    """
+    try:
+        return new, attempt(new)
+    except torch.linalg.LinAlgError:
+        raise  # The loop repeats the step, with NaN for the matrices that failed.
+    except REFUSALS:
+        attempt(old)
+    scaled = (new - old.mean(0)) / new.std(0).clamp(min=torch.finfo(new.dtype).tiny)
+    rank = scaled.square().sum(-1).argsort(0).argsort(0) / len(new)
+    start = align(torch.arange(new.shape[1], device=new.device), rank[0])
+
+    def passes(low: int, high: int, share: float) -> bool:
+        try:
+            attempt(select((low <= start) & (start < high) & (rank < share), new, old))
+        except REFUSALS:
+            return False
+        return True
+
+    def shares(low: int, high: int) -> list[float]:
+        if passes(low, high, 1.0):
+            return [1.0] * (high - low)
+        if (middle := (low + high) // 2) > low:
+            return shares(low, middle) + shares(middle, high)
+        share = 0.0
+        for halving in range(1, _HALVINGS + 1):
+            share += 0.5**halving * passes(low, high, share + 0.5**halving)
+        return [share]
+
+    kept = select(rank < align(rank.new_tensor(shares(0, len(start))), start), new, old)
+    return kept, attempt(kept)
