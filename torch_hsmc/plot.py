@@ -17,7 +17,9 @@ from .data.tables import Data, as_tensor
 from .filters.results import FilterResult, require_history
 from .homotopy.filter import HomotopyFilter
 from .homotopy.results import HomotopyResult
+from .laws.parts import parts_of
 from .multilevel import MultilevelResult
+from .parameters import IF2Result, ProfileResult
 
 try:
     from matplotlib import pyplot
@@ -27,7 +29,18 @@ try:
 except ImportError:
     raise ImportError("torch_hsmc.plot needs matplotlib: install the plot extra.") from None
 
-__all__ = ["bands", "density", "ess", "genealogy", "log_masses", "rates", "schedule", "weights"]
+__all__ = [
+    "bands",
+    "density",
+    "ess",
+    "genealogy",
+    "log_masses",
+    "profile",
+    "rates",
+    "schedule",
+    "traces",
+    "weights",
+]
 
 Index = int | tuple[int, ...]
 
@@ -175,6 +188,67 @@ def rates(result: MultilevelResult, ax: Axes | None = None, *, label: str = "") 
     ax.set(xlabel="level", ylabel="N × variance of the increment")
     ax.legend()
     return ax
+
+
+def traces(
+    result: IF2Result, name: str | None = None, ax: Axes | None = None, *, component: Index = ()
+) -> Axes:
+    """Each start's path in the parameter ``name``, or by default its log-likelihood in each pass.
+
+    Starts that ended below the rest are grey. For a prior that is no dict, ``name`` is ``""``.
+    """
+    ax = _axes(ax)
+    if name is None:
+        paths, best = result.trace_log_likelihood, result.best_log_likelihood
+    elif name in parts_of(result.trace):
+        paths, best = (
+            parts_of(t)[name][..., *_tuple(component)] for t in (result.trace, result.best)
+        )
+    else:
+        raise ValueError(f"name must be one of {list(parts_of(result.trace))}, not {name!r}.")
+    paths, agrees = _curve(paths, dims=2), _numpy(result.agrees)
+    passes = np.arange(1, len(paths) + 1)
+    for chosen, colour, label in ((~agrees, "0.7", "ended lower"), (agrees, "C0", "starts")):
+        for line in (
+            ax.plot(passes, paths[:, chosen], color=colour, lw=1)[:1] if chosen.any() else ()
+        ):
+            line.set_label(label)
+    ax.axhline(float(best), color="0.2", ls=":", label="best")
+    if name is None:
+        # The first passes can lie thousands of nats down.
+        late = paths[len(paths) // 4 :, agrees]
+        shown = np.append(late[np.isfinite(late)], float(best))
+        ax.set_ylim(shown.min() - np.ptp(shown) - 1, shown.max() + np.ptp(shown) / 5 + 1)
+    else:
+        _spread_decades(paths, ax.set_yscale)
+    ax.set(xlabel="pass", ylabel="log-likelihood, perturbed" if name is None else name or "θ")
+    ax.legend()
+    return ax
+
+
+def profile(result: ProfileResult, ax: Axes | None = None) -> Axes:
+    """A profile likelihood, with two standard errors, its smoothed curve and the interval."""
+    ax, grid = _axes(ax), _numpy(result.grid)
+    (values, curve), height = _numpy(result.curve), _numpy(result.log_likelihood)
+    seen, reach = np.isfinite(height), 2 * _numpy(result.standard_error)
+    ax.errorbar(grid[seen], height[seen], reach[seen], fmt=".", color="0.2", lw=0.8, label="runs")
+    ax.plot(values, curve, label="smoothed")
+    ax.axhline(curve.max() - result.cutoff, color="0.5", ls=":")
+    label = f"{100 * result.level:g}% interval" + ("" if result.found.all() else ", off the grid")
+    ends = _numpy(result.interval).clip(grid[0], grid[-1])
+    ax.axvspan(*ends, color="C0", alpha=0.15, lw=0, label=label)
+    _spread_decades(grid, ax.set_xscale)
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], curve.max() - 5 * result.cutoff))
+    ax.set_ylim(top=height.max() + result.cutoff / 2)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set(xlabel=result.name, ylabel="profile log-likelihood")
+    ax.legend()
+    return ax
+
+
+def _spread_decades(values: np.ndarray, set_scale: Callable[[str], object]) -> None:
+    if 0 < 30 * values.min() < values.max():
+        set_scale("log")
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -15,6 +15,7 @@ from .likelihood import Likelihood
 from .swarm import Walk
 
 _COOLING_SHARE = 0.6
+_LAST_RESTART, _RESTART_STEP = 0.3, 0.25
 
 
 class Heat(NamedTuple):
@@ -39,7 +40,7 @@ class Heat(NamedTuple):
 
 
 _HOT = Heat(spread=4.0, travel=4.0, rate=0.9, own=0.5, loosening=0.2)
-_COLD = Heat(spread=0.15, travel=1.3, rate=0.3, own=0.2, loosening=0.01)
+_COLD = Heat(spread=0.15, travel=1.0, rate=0.3, own=0.2, loosening=0.01)
 
 
 class Ascent(NamedTuple):
@@ -84,6 +85,7 @@ def ascend(
     coordinates, wide = likelihood.prior.coordinates, wide_dtype(starts.device)
     swarm, centre = starts.expand(likelihood.num_particles, -1, -1), starts
     covariance, records = covariance.to(wide).expand(len(starts), -1, -1), []
+    free = starts.new_tensor([i != held for i in range(starts.shape[-1])]) > 0
     for done in range(passes):
         walk, mean, log_factors = _walk(likelihood, covariance, held), 0.0, []
         for index in range(len(likelihood.lengths)):
@@ -104,7 +106,15 @@ def ascend(
         # Of two starts that lost all their weight, the better is that which did so less often.
         weights = peers(factors.clamp(min=-1e6).sum(-1))
         covariance = _adapted(covariance, moves - shift, shift, weights, heat)
-        covariance = _capped(covariance, likelihood.reach(centre).to(wide))
+        excess = _variances(covariance).sqrt() / likelihood.reach(centre)
+        if left > _LAST_RESTART:
+            # A swarm on a plateau, such as where a variance is nearly 0, has no slope to follow.
+            flat = (excess > 1) & free
+            swarm = likelihood.redrawn(swarm, flat)
+            centre = torch.where(flat, swarm.mean(0), centre)
+            excess = torch.where(flat, excess / _RESTART_STEP, excess)
+        factor = excess.clamp(min=1).reciprocal()
+        covariance = covariance * factor.unsqueeze(-1) * factor.unsqueeze(-2)
         advance_bar(1)
     trace, log_likelihood = (torch.stack(column) for column in zip(*records, strict=True))
     return Ascent(trace, log_likelihood, covariance)
@@ -124,12 +134,6 @@ def _adapted(before: Tensor, centred: Tensor, shift: Tensor, peers: Tensor, heat
     target = shared.lerp(own, heat.own)
     target = target.lerp(_variances(target).diag_embed(), heat.loosening)
     return before.lerp(target, heat.rate)
-
-
-def _capped(covariance: Tensor, reach: Tensor) -> Tensor:
-    """Where the likelihood is flat, the steps would grow without end."""
-    factor = (reach / _variances(covariance).sqrt()).nan_to_num(1.0).clamp(max=1)
-    return covariance * factor.unsqueeze(-1) * factor.unsqueeze(-2)
 
 
 def _walk(likelihood: Likelihood, covariance: Tensor, held: int | None) -> Walk:

@@ -1,9 +1,9 @@
 """Maximum likelihood by iterated filtering."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,19 +11,30 @@ from torch.distributions import Distribution
 
 from ..core import arguments
 from ..core.faults import InferenceWarning
-from ..core.printing import describe
+from ..core.printing import describe, internal
 from ..core.progress import progress_bar
 from ..core.tree import Tree
-from ..data.tables import Data
+from ..data.tables import Data, as_tensor
 from ..filters.base import Filter
 from ..laws.switches import unvalidated
 from .ascent import Ascent, ascend, leaders
 from .likelihood import Estimate, Likelihood
 from .posterior import ParameterSampler
+from .profile import Axis, Profiler, ProfileResult
+from .surface import polish
 
 _DRAWS_A_START = 4
 _TOLERANCE = 1.0
 """Log-likelihoods agree if they differ by less than this and three standard errors."""
+
+
+class Summit(NamedTuple):
+    """What a profile starts from: the data, the best point, its walk, and rough standard errors."""
+
+    data: tuple[Data, Data, Data]
+    point: Tensor
+    covariance: Tensor
+    spread: Tensor
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -52,6 +63,7 @@ class IF2Result:
     converged: bool
     trace: Tree
     trace_log_likelihood: Tensor
+    summit: Summit | None = internal(None)
 
     def __repr__(self) -> str:
         shown = ("best", "best_log_likelihood", "best_standard_error", "log_likelihood")
@@ -134,10 +146,53 @@ class IF2(ParameterSampler):
                 order = likelihood.estimate(starts, 1).log_likelihood.argsort(descending=True)
                 usable = [point for point in starts[order] if likelihood.accepts(point)]
                 starts = torch.stack((usable * count)[:count])
-            covariance = likelihood.spread.square().diag_embed()
+            covariance = likelihood.spread.minimum(likelihood.reach(starts)).square().diag_embed()
             ascent = ascend(likelihood, starts, covariance, leaders, passes, advance_bar=bar)
-            self.last = ascent, likelihood
             return _conclude(likelihood, ascent, runs)
+
+    def profile(
+        self,
+        result: IF2Result,
+        name: str | None = None,
+        *,
+        component: int | tuple[int, ...] = (),
+        grid: Sequence[float] | Tensor | None = None,
+        level: float = 0.95,
+        num_passes: int = 30,
+        num_runs: int = 10,
+        progress: bool = False,
+    ) -> ProfileResult:
+        """Hold one parameter at each value of a grid, and maximise over the rest in one batch.
+
+        The interval is that of the Monte Carlo adjusted profile (Ionides et al. 2017).
+
+        Args:
+            result: What a call returned. Its data are used, and the searches start at its best.
+            name: The parameter, if the prior is a dict.
+            component: The index of one number in a vector or matrix.
+            grid: Its values. By default a shorter search first finds where the interval ends.
+            level: The confidence of the interval.
+            num_passes, num_runs, progress: As for a call.
+        """
+        if not isinstance(result, IF2Result):
+            raise TypeError(f"result must come from calling IF2, not be a {type(result).__name__}.")
+        if arguments.fraction("level", level) in (0, 1):
+            raise ValueError(f"level must lie strictly between 0 and 1, not {level}.")
+        passes = arguments.count("num_passes", num_passes, 3)
+        runs, scouting = arguments.count("num_runs", num_runs, 2), passes // 2 + 2
+        bar = progress_bar(progress, passes + scouting * (grid is None), "pass")
+        with torch.no_grad(), unvalidated(), bar as advance_bar:
+            assert result.summit is not None
+            data, top, covariance, spread = result.summit
+            prior = self._place_prior(data[0], f"{num_passes=}", passes)
+            likelihood = Likelihood(self.build, prior, data, top[None], self.initial_parameters)
+            axis = Axis(likelihood, name, component)
+            profiler = Profiler(axis, top, covariance, runs, level, advance_bar)
+            if grid is None:
+                starts = profiler.scout(float(spread[axis.index]), scouting)
+            else:
+                starts = axis.through(top, axis.locate(top, as_tensor(grid, "grid")))
+            return profiler.conclude(profiler.climb(starts, passes))
 
     def extra_repr(self) -> str:
         return f"num_starts={self.num_starts}"
@@ -147,19 +202,23 @@ def _conclude(likelihood: Likelihood, ascent: Ascent, runs: int) -> IF2Result:
     ends = ascent.settled.mean(0)
     found = likelihood.estimate(ends, runs)
     top = int(found.log_likelihood.argmax())
-    highest = Estimate(*(column[top] for column in found))
+    highest = _each(found)[top]
     if highest.log_likelihood.isneginf():
         raise ValueError(
             "No start found parameters under which the filter gives the data any probability. "
             "Pass initial= values that can explain the data, or give the filter more particles."
         )
     agrees = ~_is_below(found, highest) & found.log_likelihood.isfinite()
-    # The highest is run again, since it was picked for its luck too.
     path = likelihood.prior.coordinates.wrapped(ascent.settled[:, agrees], ends[top]).mean(1)
+    # The highest is run again, since it was picked for its luck too.
     points = torch.stack([ends[top], path.mean(0), *(half.mean(0) for half in path.chunk(2))])
-    again = likelihood.estimate(points, runs)
-    single, pooled, early, late = (Estimate(*pair) for pair in zip(*again, strict=True))
-    choice = 0 if _is_below(pooled, single, 0.0, errors=1) else 1
+    single, pooled, early, late = _each(likelihood.estimate(points, runs))
+    # Each later point is made of more runs, so it is taken unless it is seen to be worse.
+    point = points[0 if _is_below(pooled, single, 0.0, errors=1) else 1]
+    covariance = ascent.covariance[agrees].mean(0)
+    polished, spread = polish(likelihood, point, 2 * covariance)
+    rough, smooth = _each(likelihood.estimate(torch.stack([point, polished]), 2 * runs))
+    point, best = (point, rough) if _is_below(smooth, rough, 0.0, errors=1) else (polished, smooth)
 
     doubts = []
     if 3 * agrees.sum() < len(agrees):
@@ -176,15 +235,20 @@ def _conclude(likelihood: Likelihood, ascent: Ascent, runs: int) -> IF2Result:
     if doubts:
         warnings.warn(" ".join(doubts), InferenceWarning, stacklevel=2)
     return IF2Result(
-        likelihood.values(points[choice]),
-        *(column[choice] for column in again),
+        likelihood.values(point),
+        *best,
         likelihood.values(ends),
         *found,
         agrees,
         not doubts,
         likelihood.values(ascent.trace),
         ascent.log_likelihood,
+        Summit(likelihood.data, point, covariance, spread),
     )
+
+
+def _each(batch: Estimate) -> list[Estimate]:
+    return [Estimate(*pair) for pair in zip(*batch, strict=True)]
 
 
 def _is_below(low: Estimate, high: Estimate, by: float = _TOLERANCE, errors: float = 3) -> Tensor:

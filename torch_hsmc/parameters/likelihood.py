@@ -19,10 +19,12 @@ from ..filters.state import FilterState
 from ..laws.bijections import Bounded
 from .posterior import REFUSALS, Posterior
 from .prior import Prior
-from .swarm import POINTS, SwarmFilter, Walk, require_plain
+from .swarm import POINTS, SwarmFilter, Walk, require_plain, with_retreat
 
 _SURVEY, _PROBES, _GLANCE = 255, 32, 4
 _PARTICLES_AT_ONCE = 2**18
+_LOG_REACH = 3.0
+"""A log or a logit has no units, so one length of walk suits all."""
 
 
 class Estimate(NamedTuple):
@@ -50,7 +52,7 @@ class Likelihood:
         candidates: Tensor,
         initial_parameters: Collection[str] | None,
     ) -> None:
-        self.build, self.prior = build, prior
+        self.build, self.prior, self.data = build, prior, data
         self.posterior = Posterior(build, prior, data, candidates)
         self.low, self.high = _box(prior)
         draws = prior.sample(_SURVEY).clamp(self.low, self.high)
@@ -95,7 +97,16 @@ class Likelihood:
     def reach(self, centres: Tensor) -> Tensor:
         """The longest walk ``(D,)`` for a pass: the prior's spread, or more if the starts left."""
         away = self.prior.coordinates.wrapped(centres, self.centre) - self.centre
-        return self.spread.maximum(away.median(0).values.abs() / 2)
+        reach = (2 * self.spread).maximum(3 * away.median(0).values.abs())
+        return reach.masked_fill(self.low.isfinite(), _LOG_REACH)
+
+    def redrawn(self, swarm: Tensor, where: Tensor) -> Tensor:
+        """``swarm`` ``(N, M, D)``, with some of its values ``where`` ``(M, D)`` drawn afresh."""
+        draws = self.prior.sample(len(swarm)).clamp(self.low, self.high).unsqueeze(1)
+        draws = self.prior.coordinates.wrapped(draws.expand_as(swarm), swarm[0])
+        chance = 0.5 * where / where.sum(-1, keepdim=True).clamp(min=1)
+        chosen = (torch.rand_like(swarm) < chance) & draws.isfinite()
+        return with_retreat(self.filter_at, torch.where(chosen, draws, swarm), swarm)[0]
 
     def estimate(self, points: Tensor, runs: int) -> Estimate:
         """From fresh runs of the unperturbed filter at ``points`` ``(M, D)``."""

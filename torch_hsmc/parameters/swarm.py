@@ -77,12 +77,12 @@ class SwarmFilter(Filter):
     def mutate(self, parents: dict[str, Tensor], step: Step) -> Mutation:
         def mutated(points: Tensor) -> Mutation:
             # Building is far cheaper than mutating, and is where most refusals come from.
-            points, own = _with_retreat(self.build, points, before)
+            points, own = with_retreat(self.build, points, before)
             particles, log_gain, _ = own.mutate(parents, Step(own.model, step.layout, step.row))
             return Mutation({**particles, POINTS: points}, log_gain)
 
         before = parents.get(POINTS, self.swarm)
-        return _with_retreat(mutated, self.move(before, POINTS not in parents), before)[1]
+        return with_retreat(mutated, self.move(before, POINTS not in parents), before)[1]
 
     def advance(
         self, population: Population | None, step: Step
@@ -112,7 +112,7 @@ def require_plain(template: Filter) -> Filter:
     return template
 
 
-def _with_retreat(attempt: Callable[[Tensor], T], new: Tensor, old: Tensor) -> tuple[Tensor, T]:
+def with_retreat(attempt: Callable[[Tensor], T], new: Tensor, old: Tensor) -> tuple[Tensor, T]:
     """``new`` and ``attempt(new)``, where the particles that it refuses go back to ``old``.
 
     One value fails a whole batch, and to find each would take thousands of attempts. So a start
