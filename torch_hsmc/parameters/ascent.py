@@ -40,7 +40,7 @@ class Heat(NamedTuple):
 
 
 _HOT = Heat(spread=4.0, travel=4.0, rate=0.9, own=0.5, loosening=0.2)
-_COLD = Heat(spread=0.15, travel=1.0, rate=0.3, own=0.2, loosening=0.01)
+_COLD = Heat(spread=0.15, travel=1.15, rate=0.3, own=0.2, loosening=0.01)
 
 
 class Ascent(NamedTuple):

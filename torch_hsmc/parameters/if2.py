@@ -42,8 +42,8 @@ class IF2Result:
     """Where the starts ended. Every θ has the structure of the prior.
 
     Attributes:
-        best: The estimate ``(*event)``: the mean of the starts that agree with the highest, or the
-            highest itself if fresh runs favour it.
+        best: The estimate ``(*event)``. The highest start is averaged with those that agree, and
+            moved to the top of a quadratic fit. Fresh runs veto either step if it loses.
         best_log_likelihood, best_standard_error: The log-likelihood there, and its error.
         estimates: Each start's mean over the last 40% of the passes, ``(starts, *event)``.
         log_likelihood, standard_error: Those of ``estimates``, from fresh runs, ``(starts,)``.
@@ -51,6 +51,7 @@ class IF2Result:
         converged: Whether a third of the starts agree, and they had stopped climbing.
         trace: The swarm's mean in each pass, ``(passes, starts, *event)``.
         trace_log_likelihood: That of the perturbed model in each pass, ``(passes, starts)``.
+        initial_parameters: The names of those that moved only at the start of a series.
     """
 
     best: Tree
@@ -63,6 +64,7 @@ class IF2Result:
     converged: bool
     trace: Tree
     trace_log_likelihood: Tensor
+    initial_parameters: tuple[str, ...]
     summit: Summit | None = internal(None)
 
     def __repr__(self) -> str:
@@ -140,12 +142,16 @@ class IF2(ParameterSampler):
                 starts = prior.sample(_DRAWS_A_START * max(count, 8))
             else:
                 starts = prior.locate(initial, count)
+                if not starts.isfinite().all():
+                    raise ValueError("Some initial= values lie outside the prior's support.")
             data = y, inputs, lengths
             likelihood = Likelihood(self.build, prior, data, starts, self.initial_parameters)
             if initial is None:
                 order = likelihood.estimate(starts, 1).log_likelihood.argsort(descending=True)
                 usable = [point for point in starts[order] if likelihood.accepts(point)]
                 starts = torch.stack((usable * count)[:count])
+            elif not all(map(likelihood.accepts, starts)):
+                raise ValueError("build refuses some initial= values. Give values that it takes.")
             covariance = likelihood.spread.minimum(likelihood.reach(starts)).square().diag_embed()
             ascent = ascend(likelihood, starts, covariance, leaders, passes, advance_bar=bar)
             return _conclude(likelihood, ascent, runs)
@@ -243,6 +249,7 @@ def _conclude(likelihood: Likelihood, ascent: Ascent, runs: int) -> IF2Result:
         not doubts,
         likelihood.values(ascent.trace),
         ascent.log_likelihood,
+        tuple(n for n in likelihood.prior.parts if likelihood.early >= set(likelihood.indices(n))),
         Summit(likelihood.data, point, covariance, spread),
     )
 
