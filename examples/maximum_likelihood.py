@@ -14,12 +14,13 @@ from torch_hsmc import parameters, plot
 
 NILE_PRIOR = {"level": dist.LogNormal(6.0, 3.0), "noise": dist.LogNormal(8.0, 3.0)}
 
-PEOPLE, SEEDS = 60, 3
+PEOPLE, SEEDS = 60, 3.0
 REPORTS = [5, 8, 9, 4, 1, 0, 0, 0]
+WEEKS = torch.arange(1.0, len(REPORTS) + 1)
 OUTBREAK_PRIOR = {"contact": dist.LogNormal(0.0, 1.5), "share": dist.Uniform(0.05, 1.0)}
 
 
-class Outbreak(hsmc.StateSpaceModel):
+class Outbreak(hsmc.SimulatorModel):
     """A chain-binomial epidemic, of whose cases 80% are reported."""
 
     def __init__(self, contact, share):
@@ -27,26 +28,24 @@ class Outbreak(hsmc.StateSpaceModel):
         self.contact, self.share = contact, share
 
     def initial(self, ctx):
-        return self.infect((PEOPLE * self.share).round(), SEEDS)
+        return {
+            "S": dist.Delta((PEOPLE * self.share).round()),
+            "I": dist.Delta(torch.tensor(SEEDS)),
+        }
 
-    def transition(self, x, ctx):
-        return self.infect(x["S"], x["I"])
+    def step(self, x, ctx):
+        risk = -torch.expm1(-self.contact * x["I"] / PEOPLE)
+        new = ctx.sample(dist.Binomial(x["S"], risk))
+        return {"S": x["S"] - new, "I": new}
 
     def observation(self, x, ctx):
         return dist.Poisson(0.8 * x["I"] + 0.05)
-
-    def infect(self, susceptible, infectious):
-        risk = -torch.expm1(-self.contact * infectious / PEOPLE)
-        return {
-            "I": dist.Binomial(susceptible, risk),
-            "S": lambda new: dist.Delta(susceptible - new["I"]),
-        }
 
 
 def exact_outbreak(contact, share, reports=REPORTS):
     """The log-likelihood, by the forward algorithm over (S, I)."""
     counts, mass, total = np.arange(PEOPLE + 1), np.zeros((PEOPLE + 1, PEOPLE + 1)), 0.0
-    mass[round(PEOPLE * float(share)), SEEDS] = 1
+    mass[round(PEOPLE * float(share)), int(SEEDS)] = 1
     risk = -np.expm1(-float(contact) * counts / PEOPLE)
     chance = stats.binom.pmf(counts, counts[:, None, None], risk[:, None])
     for reported in reports:
@@ -87,7 +86,7 @@ def nile_filter(theta):
 
 
 def outbreak_filter(theta):
-    return hsmc.ParticleFilter(Outbreak(theta["contact"], theta["share"]), 300)
+    return hsmc.ParticleFilter(Outbreak(**theta).at_times(WEEKS), 300)
 
 
 def main(picture="maximum_likelihood.png", seeds=5):

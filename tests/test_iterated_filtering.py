@@ -229,7 +229,7 @@ def test_values_that_the_model_cannot_take_are_outlived(fault):
 
 
 def test_a_model_that_never_works_is_blamed():
-    with pytest.raises(hsmc.NumericalError, match="model.observation"):
+    with pytest.raises(hsmc.NumericalError, match=r"model\.observation"):
         IF2(lambda t: normal({**t, "scale": -t["scale"]}), NORMAL_PRIOR)(SAMPLE)
 
 
@@ -266,12 +266,15 @@ def adapted(noise):
 
 
 @pytest.mark.parametrize(
-    "build",
-    [adapted, lambda noise: conditional.RaoBlackwellisedFilter(switching(noise), 100)],
+    ("build", "event"),
+    [
+        (adapted, ()),
+        (lambda noise: conditional.RaoBlackwellisedFilter(switching(noise), 100), (1,)),
+    ],
     ids=["proposal and look-ahead", "Rao-Blackwellised"],
 )
-def test_other_filters(build):
-    result = IF2(build, dist.LogNormal(0.0, 2.0), 4)(SAMPLE, num_passes=15)
+def test_other_filters(build, event):
+    result = IF2(build, dist.LogNormal(0.0, 2.0), 4)(SAMPLE.reshape(-1, *event), num_passes=15)
     top = autoregression(torch.logspace(-1, 2, 200)).kalman(SAMPLE).log_evidence.max()
     assert top - autoregression(result.estimates).kalman(SAMPLE).log_evidence.min() < 0.3
 
@@ -286,16 +289,16 @@ def test_other_filters(build):
 )
 def test_filters_that_mix_particles_are_refused(build, named):
     with pytest.raises((TypeError, ValueError), match=f"IF2 .*{named}"):
-        IF2(build, dist.LogNormal(0.0, 2.0))(SAMPLE)
+        IF2(build, dist.LogNormal(0.0, 2.0))(SAMPLE[:, None] if "Look" in named else SAMPLE)
 
 
 def test_starts_that_disagree_are_reported():
     def build(at):
-        # A low peak at −10 and a high one at 10, with nothing between them.
-        mean = torch.where(at > 0, at - 10, at + 10)
-        return independent(lambda ctx: dist.Normal(mean, torch.where(at > 0, 1.0, 5.0)))
+        # A low peak near 0, and a high one too far off for a walk to find.
+        far = at > 999
+        return independent(lambda ctx: dist.Normal(at - 1000 * far, torch.where(far, 1.0, 5.0)))
 
-    search, starts = IF2(build, dist.Normal(0.0, 0.01), 4), torch.tensor([-9.0, -9, -9, 9])
+    search, starts = IF2(build, dist.Normal(0.0, 1.0), 4), torch.tensor([1.0, 1, 1, 1002])
     with pytest.warns(hsmc.InferenceWarning, match="Only 1 of 4 starts"):
         result = search(SAMPLE, initial=starts, num_passes=5)
     assert result.agrees.tolist() == [False, False, False, True]
@@ -303,7 +306,7 @@ def test_starts_that_disagree_are_reported():
 
 
 def test_a_search_that_is_still_climbing_is_reported():
-    search = IF2(lambda at: normal({"mean": at, "scale": 1.0}), dist.Normal(-100.0, 0.01))
+    search = IF2(lambda at: normal({"mean": at, "scale": 1.0}), dist.Normal(-1000.0, 0.01))
     with pytest.warns(hsmc.InferenceWarning, match="has not converged"):
         assert not search(SAMPLE, num_passes=4).converged
 

@@ -199,14 +199,14 @@ def traces(
     """
     ax = _axes(ax)
     if name is None:
-        paths, best = result.trace_log_likelihood, result.best_log_likelihood
+        trace, best = result.trace_log_likelihood, result.best_log_likelihood
     elif name in parts_of(result.trace):
-        paths, best = (
+        trace, best = (
             parts_of(t)[name][..., *_tuple(component)] for t in (result.trace, result.best)
         )
     else:
         raise ValueError(f"name must be one of {list(parts_of(result.trace))}, not {name!r}.")
-    paths, agrees = _curve(paths, dims=2), _numpy(result.agrees)
+    paths, agrees = _curve(trace, dims=2), _numpy(result.agrees)
     passes = np.arange(1, len(paths) + 1)
     for chosen, colour, label in ((~agrees, "0.7", "ended lower"), (agrees, "C0", "starts")):
         for line in (

@@ -83,14 +83,16 @@ def ascend(
         held: A coordinate that keeps its starting value.
     """
     coordinates, wide = likelihood.prior.coordinates, wide_dtype(starts.device)
-    swarm, centre = starts.expand(likelihood.num_particles, -1, -1), starts
+    swarm = fallback = starts.expand(likelihood.num_particles, -1, -1)
+    centre = starts
     covariance, records = covariance.to(wide).expand(len(starts), -1, -1), []
     free = starts.new_tensor([i != held for i in range(starts.shape[-1])]) > 0
     for done in range(passes):
-        walk, mean, log_factors = _walk(likelihood, covariance, held), 0.0, []
+        walk, log_factors = _walk(likelihood, covariance, held), []
+        mean = torch.zeros_like(starts, dtype=wide)
         for index in range(len(likelihood.lengths)):
-            (swarm, log_weights), centres, factors = likelihood.sweep(index, swarm, walk)
-            swarm = gather(swarm, systematic(log_weights))
+            (swarm, log_weights), centres, factors = likelihood.sweep(index, swarm, walk, fallback)
+            swarm = fallback = gather(swarm, systematic(log_weights))
             mean = mean + centres.to(wide).sum(1) / sum(likelihood.lengths)
             log_factors.append(factors)
         equal, factors = uniform_like(log_weights), torch.cat(log_factors, -1).to(wide)
@@ -153,8 +155,12 @@ def _walk(likelihood: Likelihood, covariance: Tensor, held: int | None) -> Walk:
     each, once = (math.sqrt(1 / n) for n in (sum(likelihood.lengths), len(likelihood.lengths)))
     later = [0.0 if i == held or i in early else each for i in range(size)]
     first = [once if i != held and i in early else later[i] for i in range(size)]
-    roots = (root * root.new_tensor(shares) for shares in (first, later))
-    return Walk(*roots, likelihood.low, likelihood.high)
+    return Walk(
+        root * root.new_tensor(first),
+        root * root.new_tensor(later),
+        likelihood.low,
+        likelihood.high,
+    )
 
 
 def _variances(covariance: Tensor) -> Tensor:

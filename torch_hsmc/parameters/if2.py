@@ -1,6 +1,7 @@
 """Maximum likelihood by iterated filtering."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -147,11 +148,14 @@ class IF2(ParameterSampler):
             data = y, inputs, lengths
             likelihood = Likelihood(self.build, prior, data, starts, self.initial_parameters)
             if initial is None:
-                order = likelihood.estimate(starts, 1).log_likelihood.argsort(descending=True)
-                usable = [point for point in starts[order] if likelihood.accepts(point)]
+                heights, order = likelihood.estimate(starts, 1).log_likelihood.sort(descending=True)
+                usable = [*starts[order[heights.isfinite()]]] or [
+                    *filter(likelihood.accepts, starts)
+                ]
                 starts = torch.stack((usable * count)[:count])
             elif not all(map(likelihood.accepts, starts)):
                 raise ValueError("build refuses some initial= values. Give values that it takes.")
+            likelihood.widen(starts[0])
             covariance = likelihood.spread.minimum(likelihood.reach(starts)).square().diag_embed()
             ascent = ascend(likelihood, starts, covariance, leaders, passes, advance_bar=bar)
             return _conclude(likelihood, ascent, runs)
@@ -222,7 +226,8 @@ def _conclude(likelihood: Likelihood, ascent: Ascent, runs: int) -> IF2Result:
     # Each later point is made of more runs, so it is taken unless it is seen to be worse.
     point = points[0 if _is_below(pooled, single, 0.0, errors=1) else 1]
     covariance = ascent.covariance[agrees].mean(0)
-    polished, spread = polish(likelihood, point, 2 * covariance)
+    noise = float(single.standard_error) * math.sqrt(runs)
+    polished, spread = polish(likelihood, point, 2 * covariance, noise)
     rough, smooth = _each(likelihood.estimate(torch.stack([point, polished]), 2 * runs))
     point, best = (point, rough) if _is_below(smooth, rough, 0.0, errors=1) else (polished, smooth)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.devices import forked_random
 from ..core.population import Population
 from ..core.tree import Tree, leaves, tree_map
-from ..data.series import Series
+from ..data.series import Row, Series
 from ..data.tables import Data
 from ..filters.base import Filter
 from ..filters.recording import Outputs
@@ -19,10 +19,11 @@ from ..filters.state import FilterState
 from ..laws.bijections import Bounded
 from .posterior import REFUSALS, Posterior
 from .prior import Prior
-from .swarm import POINTS, SwarmFilter, Walk, require_plain, with_retreat
+from .swarm import POINTS, SwarmFilter, Walk, require_plain
 
 _SURVEY, _PROBES, _GLANCE = 255, 32, 4
 _PARTICLES_AT_ONCE = 2**18
+_WIDENINGS, _FELT = (1.0, 4.0, 16.0, 64.0, 256.0, 1024.0, 4096.0), 1.0
 _LOG_REACH = 3.0
 """A log or a logit has no units, so one length of walk suits all."""
 
@@ -58,8 +59,7 @@ class Likelihood:
         draws = prior.sample(_SURVEY).clamp(self.low, self.high)
         lower, self.centre, upper = draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), 0)
         self.spread = (upper - lower) / 1.35
-        self.sound = next(point for point in candidates if self.accepts(point))
-        self.template = require_plain(self.filter_at(self.sound))
+        self.template = require_plain(self.filter_at(self.posterior.sound))
         self.num_particles = self.template.num_particles
         self.series = self.template.prepare(*data)
         active, count = self.series.rows.active, math.prod(self.series.layout.batch)
@@ -94,6 +94,17 @@ class Likelihood:
             return False
         return True
 
+    def widen(self, point: Tensor) -> None:
+        """Raise each :attr:`spread` until such a step from ``point`` changes the likelihood.
+
+        Under a far narrower prior the walk would feel no slope, and seem to have converged.
+        """
+        rungs = self.spread * point.new_tensor(_WIDENINGS).unsqueeze(-1)
+        tried = (point + rungs.diag_embed()).clamp(self.low, self.high).flatten(0, 1)
+        heights = self.estimate(torch.cat([point[None], tried]), 1).log_likelihood
+        felt = ~((heights[1:] - heights[0]).abs() < _FELT).reshape(rungs.shape)
+        self.spread = rungs.gather(0, felt.int().argmax(0, keepdim=True))[0]
+
     def reach(self, centres: Tensor) -> Tensor:
         """The longest walk ``(D,)`` for a pass: the prior's spread, or more if the starts left."""
         away = self.prior.coordinates.wrapped(centres, self.centre) - self.centre
@@ -106,7 +117,7 @@ class Likelihood:
         draws = self.prior.coordinates.wrapped(draws.expand_as(swarm), swarm[0])
         chance = 0.5 * where / where.sum(-1, keepdim=True).clamp(min=1)
         chosen = (torch.rand_like(swarm) < chance) & draws.isfinite()
-        return with_retreat(self.filter_at, torch.where(chosen, draws, swarm), swarm)[0]
+        return torch.where(chosen, draws, swarm)
 
     def estimate(self, points: Tensor, runs: int) -> Estimate:
         """From fresh runs of the unperturbed filter at ``points`` ``(M, D)``."""
@@ -120,8 +131,12 @@ class Likelihood:
         error = variance.sqrt().nan_to_num(math.inf, math.inf)
         return Estimate(log_mean.sum(-1).to(points.dtype), error.to(points.dtype))
 
-    def sweep(self, index: int, swarm: Tensor, walk: Walk) -> tuple[Population, Tensor, Tensor]:
+    def sweep(
+        self, index: int, swarm: Tensor, walk: Walk, fallback: Tensor
+    ) -> tuple[Population, Tensor, Tensor]:
         """Carry ``swarm`` ``(N, M, D)`` through one series.
+
+        ``fallback`` has a point for each particle that the model is known to take.
 
         Returns:
             The weighted swarm, its mean ``(M, T, D)`` and the log-factors ``(M, T)``.
@@ -130,9 +145,16 @@ class Likelihood:
         (size, count, _), batch = swarm.shape, series.layout.batch
         ones = (1,) * len(batch)
         first, later = (root.unflatten(0, (count, *ones)) for root in walk[:2])
-        swarm = swarm.unflatten(1, (count, *ones)).expand(size, count, *batch, -1)
-        move = walk._replace(first=first, later=later).move
-        result = self._run(series.repeated(count), swarm, move)
+        swarm, fallback = (
+            points.unflatten(1, (count, *ones)).expand(size, count, *batch, -1)
+            for points in (swarm, fallback)
+        )
+        own = walk._replace(first=first, later=later)
+
+        def move(before: Tensor, is_first: bool) -> Tensor:
+            return own.move(swarm if is_first else before, is_first)
+
+        result = self._run(series.repeated(count), fallback, move)
         assert result.state.population is not None
         particles, log_weights = result.state.population
         cloud = Population(particles[POINTS], log_weights)
@@ -159,7 +181,7 @@ class Likelihood:
         and one is read.
         """
         whole = self.template.bind(self.series, FilterState())
-        (layout, rows), units = whole, []
+        (layout, rows), units, untimed = whole, [], {"t": None, "active": None}
         places = [tuple(i) for i in torch.ones(layout.batch, device="cpu").nonzero().tolist()]
         try:
             y, inputs = (tree_map(lambda x: x[:, *places[0]], x) for x in (rows.y, rows.inputs))
@@ -170,9 +192,8 @@ class Likelihood:
             if alone.batch:
                 units.append((whole.window(0, length), place))
                 continue
-            own = rows._replace(t=None, active=None)
-            own = tree_map(lambda leaf, place=place: leaf[:, *place], own)._replace(t=rows.t)
-            units.append((Series(alone, own).window(0, length), ()))
+            own = tree_map(lambda leaf, at=place: leaf[:, *at], rows._asdict() | untimed)
+            units.append((Series(alone, Row(**own | {"t": rows.t})).window(0, length), ()))
         return units
 
     def _find_early(self, draws: Tensor) -> set[int]:
@@ -181,9 +202,10 @@ class Likelihood:
         Runs with the same noise are compared, since a derivative would miss a ``round``.
         """
         whole = self.template.bind(self.series, FilterState()).window(0, max(self.lengths))
-        usable = [point for point in draws[: 4 * _PROBES] if self.accepts(point)] or [self.sound]
+        sound = self.posterior.sound
+        usable = [point for point in draws[: 4 * _PROBES] if self.accepts(point)] or [sound]
         # Half the probes lie near the centre, for a vague prior's draws may all overflow.
-        near = self.sound + (self.spread / 10).clamp(max=0.5) * torch.randn_like(draws[:_PROBES])
+        near = sound + (self.spread / 10).clamp(max=0.5) * torch.randn_like(draws[:_PROBES])
         points = torch.stack([*usable[:_PROBES], *filter(self.accepts, near)])
         lead = (len(points), 1, *(1,) * len(whole.layout.batch))
         swarm = points.reshape(*lead, -1).expand(-1, 1, *whole.layout.batch, -1)
@@ -196,7 +218,7 @@ class Likelihood:
                 return swarm if is_first else other
 
             with forked_random(swarm.device):
-                result = self._run(whole.window(0, steps).repeated(1), swarm, move)
+                result = self._run(whole.window(0, steps).repeated(1), sound.expand_as(swarm), move)
             seen = [result.log_factors, result.ess, *leaves(result.particles)]
             return [leaf.nan_to_num() for leaf in seen]
 

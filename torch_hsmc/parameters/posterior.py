@@ -131,6 +131,7 @@ class Posterior:
     Attributes:
         batch: The batch shape of the data.
         steps: Their length T.
+        sound: A point ``(D,)`` that the model takes.
         validate: Whether the filter, and so the sampler, may read values to check them.
         num_overflows: How many values of θ have overflowed.
     """
@@ -144,7 +145,7 @@ class Posterior:
         self._tried, self._refusal = 0, ""
         self._built: tuple[Tensor, Filter, Series] | None = None
         # One value of θ, with no batch of its own, shows which dimensions of y are its batch.
-        self._sound, probe, series = self._probe(start)
+        self.sound, probe, series = self._probe(start)
         layout = series.layout
         self.batch, self.steps = layout.batch, len(series.rows.t)
         self.validate, self.compiler = probe.validate, probe.compiler
@@ -157,14 +158,14 @@ class Posterior:
         # theta[i] for theta[..., i] would pass unseen if M were the size of an event.
         taken = {*self.batch, *(size for part in prior.parts.values() for size in part.event_shape)}
         if len(start) in taken:
-            self._filter(self._sound.expand(max(taken) + 1, -1))
+            self._filter(self.sound.expand(max(taken) + 1, -1))
 
     def begin(self, points: Tensor) -> Ensemble:
         """Draws of the prior, with filters that have seen nothing."""
         log_prior = self.prior.log_prob(points)
         held = log_prior > -math.inf
         self.num_overflows = self.num_overflows + (~held).sum()
-        return Ensemble(select(held, points, self._sound.expand_as(points)), log_prior, _UNSTARTED)
+        return Ensemble(select(held, points, self.sound.expand_as(points)), log_prior, _UNSTARTED)
 
     def advance(self, members: Ensemble, stop: int, spare: Ensemble | None = None) -> Ensemble:
         """``members``, once their filters have seen the first ``stop`` steps.

@@ -24,7 +24,7 @@ _LADDER = (0.5, 1.0, 2.0, 4.0, 12.0, 36.0, 108.0)
 """The distances at which the ends of the interval are sought, in guessed standard errors."""
 
 _POINTS_A_SIDE, _NEIGHBOURS, _FINE = 12, 3, 1001
-_SPAN, _LEAST_POINTS = 0.6, 5
+_SPANS, _LEAST_POINTS = (0.75, 0.5, 0.35, 0.2), 5
 _WARMTH = 0.5
 
 
@@ -90,7 +90,8 @@ class Axis:
                 f"{label} has shape {tuple(event)}, and component={component} is not one number "
                 "of it."
             )
-        self.likelihood, self.key, self.at = likelihood, key, at
+        self.likelihood, self.key = likelihood, key
+        self.at: tuple[int, ...] = at
         self.name = f"{label}{list(at)}" if at else label
         self.index = int(torch.tensor(likelihood.indices(key), device="cpu").reshape(event)[at])
         lower, upper = (
@@ -220,9 +221,9 @@ class Profiler(NamedTuple):
         interval, order = values(ends).sort(stable=True)
         closed = torch.tensor(found, device=order.device)[order]
         if not all(found):
-            side = " or ".join(s for s, c in zip(("below", "above"), closed, strict=True) if not c)
+            sides = " or ".join(s for s, c in zip(("below", "above"), closed, strict=True) if not c)
             doubts.append(
-                f"The profile of {axis.name} does not fall by {cutoff:.3g} {side} its highest "
+                f"The profile of {axis.name} does not fall by {cutoff:.3g} {sides} its highest "
                 "point, as far as the grid goes, so the interval is given as reaching the end of "
                 "the domain. The data may not bound it there; a wider grid= would show."
             )
@@ -254,6 +255,7 @@ def adjusted_profile(x: Tensor, y: Tensor, level: float) -> tuple[Tensor, Tensor
 
     The smoother is a local quadratic with tricube weights. If that at the top is c + b·u − a·u²,
     noise moves the maximum with variance Var(b) / 4a², and the cutoff is χ²·(½ + Var(b) / 4a).
+    The span is the widest whose residuals are not far above those of the narrowest.
     Reference: Ionides, Breto, Park, Smith and King (2017), *Monte Carlo profile confidence
     intervals for dynamic systems*.
     """
@@ -263,19 +265,24 @@ def adjusted_profile(x: Tensor, y: Tensor, level: float) -> tuple[Tensor, Tensor
     below = places.long().clamp(max=len(x) - 2)
     fine = x[below].lerp(x[below + 1], places - below)
 
-    def smoother(at: Tensor, centres: Tensor) -> Tensor:
+    def smoother(at: Tensor, centres: Tensor, span: float) -> Tensor:
         """``(K, 3, G)``, which takes y to the coefficients c, b and −a at each centre."""
-        gaps, count = (ranks - at.unsqueeze(-1)).abs(), max(int(_SPAN * len(x)), _LEAST_POINTS)
+        gaps, count = (ranks - at.unsqueeze(-1)).abs(), max(int(span * len(x)), _LEAST_POINTS)
         radius = gaps.kthvalue(count, keepdim=True).values + 0.5
         root = (1 - (gaps / radius) ** 3).clamp(min=0) ** 1.5
         u = (x - centres.unsqueeze(-1)) / (x[-1] - x[0])
         design = torch.stack([root, root * u, root * u * u], -1)
         return torch.linalg.pinv(design) * root.unsqueeze(-2)
 
-    centred, local = y - y.max(), smoother(places, fine)
+    def scatter(span: float) -> Tensor:
+        residual = torch.eye(len(x)).to(x) - smoother(ranks, x, span)[:, 0]
+        return (residual @ centred).square().sum() / residual.square().sum()
+
+    centred = y - y.max()
+    noises = {span: scatter(span) for span in _SPANS}
+    span = next(span for span in _SPANS if noises[span] <= 2 * noises[_SPANS[-1]])
+    noise, local = noises[span], smoother(places, fine, span)
     curve = local[:, 0] @ centred
-    residual = torch.eye(len(x)).to(x) - smoother(ranks, x)[:, 0]
-    noise = (residual @ centred).square().sum() / residual.square().sum()
     _, slope, bend = local[curve.argmax()]
     # On a flat top the maximum wanders, but no choice of it costs more than the noise.
     loss = (noise * slope.square().sum() / (-4 * bend @ centred).clamp(min=0)).nan_to_num(0.0)

@@ -1,34 +1,47 @@
 """A last few Newton steps, on a quadratic that is fitted to fresh log-likelihoods."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .likelihood import Likelihood
 
-_ROUNDS, _LEAST_PAIRS = 3, 32
+_ROUNDS, _LEAST_PAIRS, _LEAST_RADIUS = 3, 32, 0.4
 _MOST_COUPLED = 10
 """With more coordinates than this, the quadratic has no cross terms in the cloud's own axes."""
 
 
-def polish(likelihood: Likelihood, point: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+def polish(
+    likelihood: Likelihood, point: Tensor, covariance: Tensor, noise: float
+) -> tuple[Tensor, Tensor]:
     """The top of the quadratic near ``point`` ``(D,)``, and rough standard errors there.
 
     The walk of iterated filtering can pass for noise in the model, which biases its estimate, and
-    the more so the fewer its particles. These runs have no walk. Each round scatters them about one
-    standard error around the last top; ``covariance`` is the first guess at that.
+    the more so the fewer its particles. These runs have no walk. Each round scatters them around
+    the last top, by up to one standard error; ``covariance`` is the first guess at that. Skew
+    biases a wide fit, so they go only as far as ``noise``, the spread of one log Ẑ, demands.
     """
-    size, wide = len(point), {"device": torch.device("cpu"), "dtype": torch.float64}
+    size, top = len(point), point.cpu().double()
     rows, columns = torch.triu_indices(size, size, device="cpu")
     if size > _MOST_COUPLED:
         rows = columns = rows.unique()
-    top, scale = point.to(**wide), covariance.to(**wide).diagonal().sqrt().clamp(min=1e-30)
-    variances, axes = torch.linalg.eigh(covariance.to(**wide) / scale / scale.unsqueeze(-1))
+    scale = covariance.to(top).diagonal().sqrt().clamp(min=1e-30)
+    variances, axes = torch.linalg.eigh(covariance.to(top) / scale / scale.unsqueeze(-1))
     root, runs = scale.unsqueeze(-1) * axes * variances.clamp(min=1e-6).sqrt(), []
+    radius = min(max(math.sqrt(noise), _LEAST_RADIUS), 1.0)
     for _ in range(_ROUNDS):
-        half = torch.randn(max(_LEAST_PAIRS, 2 * (size + len(rows))), size, **wide) @ root.T
-        tried = (top + torch.cat([half, -half])).to(point).clamp(likelihood.low, likelihood.high)
+        half = (
+            torch.randn(max(_LEAST_PAIRS, 2 * (size + len(rows))), size, device="cpu").to(top)
+            @ root.T
+        )
+        tried = (
+            (top + radius * torch.cat([half, -half]))
+            .to(point)
+            .clamp(likelihood.low, likelihood.high)
+        )
         tried = torch.cat([point[None], tried])
-        runs.append((tried.to(**wide), likelihood.estimate(tried, 1).log_likelihood.to(**wide)))
+        runs.append((tried.to(top), likelihood.estimate(tried, 1).log_likelihood.to(top)))
         points, heights = (torch.cat(column) for column in zip(*runs, strict=True))
         white = torch.linalg.solve(root, (points - top).T).T
         kept = _is_typical(heights, runs[-1][1])
@@ -36,7 +49,7 @@ def polish(likelihood: Likelihood, point: Tensor, covariance: Tensor) -> tuple[T
         if len(design) < 2 * design.shape[1]:
             root = root / 3
             continue
-        weights = (-white[kept].square().sum(-1, keepdim=True) / 16).exp()
+        weights = (-white[kept].square().sum(-1, keepdim=True) / (4 * radius) ** 2).exp()
         heights = heights[kept, None] - heights[kept].max()
         fit = torch.linalg.lstsq(weights * design, weights * heights, driver="gelsd").solution[:, 0]
         upper = torch.zeros_like(root).index_put((rows, columns), fit[1 + size :])

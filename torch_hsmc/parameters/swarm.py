@@ -54,7 +54,7 @@ class SwarmFilter(Filter):
     Args:
         template: A filter that ``build`` made.
         build: From points ``(N, *batch, D)`` to the filter that has each particle's own θ.
-        swarm: The points before the first step.
+        swarm: The points before the first step, which the model must take.
         move: From points, and whether the step is the first, to the next points.
     """
 
