@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.devices import forked_random
 from ..core.population import Population
 from ..core.tree import Tree, leaves, tree_map
-from ..data.series import Row, Series
+from ..data.series import Series
 from ..data.tables import Data
 from ..filters.base import Filter
 from ..filters.recording import Outputs
@@ -181,7 +181,7 @@ class Likelihood:
         and one is read.
         """
         whole = self.template.bind(self.series, FilterState())
-        (layout, rows), units, untimed = whole, [], {"t": None, "active": None}
+        (layout, rows), units = whole, []
         places = [tuple(i) for i in torch.ones(layout.batch, device="cpu").nonzero().tolist()]
         try:
             y, inputs = (tree_map(lambda x: x[:, *places[0]], x) for x in (rows.y, rows.inputs))
@@ -192,8 +192,9 @@ class Likelihood:
             if alone.batch:
                 units.append((whole.window(0, length), place))
                 continue
-            own = tree_map(lambda leaf, at=place: leaf[:, *at], rows._asdict() | untimed)
-            units.append((Series(alone, Row(**own | {"t": rows.t})).window(0, length), ()))
+            own = rows._replace(t=rows.y, active=None)  # t has no batch to index.
+            own = tree_map(lambda leaf, at=place: leaf[:, *at], own)._replace(t=rows.t)
+            units.append((Series(alone, own).window(0, length), ()))
         return units
 
     def _find_early(self, draws: Tensor) -> set[int]:
