@@ -154,3 +154,11 @@ def test_a_mean_of_zero_has_a_finite_gradient():
     found = MeanNegativeBinomial(mean, 4.0).log_prob(t([0.0, 2]))
     assert found.tolist() == [0, -math.inf]
     assert torch.autograd.grad(found.logsumexp(0), mean)[0].tolist() == [-1, 0]
+
+
+def test_exits_take_integer_rates_and_keep_a_float64_counts_digits():
+    exits = hsmc.distributions.CompetingExits
+    whole = exits(torch.tensor(10), torch.tensor([1, 2]), 0.5)
+    torch.testing.assert_close(whole.mean, exits(10.0, [1.0, 2.0], 0.5).mean)
+    many = torch.tensor([2.0**24 + 1], dtype=torch.float64)
+    assert exits(many, [math.inf], 1.0).sample().item() == many.item()

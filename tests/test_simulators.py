@@ -315,6 +315,25 @@ def changed(**members):
     ("model", "times", "message"),
     [
         (changed(accumulators=("deaths", 3)), TIMES, "model.accumulators"),
+        (
+            changed(
+                accumulators=("deaths", "daeths"),
+                step=lambda self, x, ctx: {**x, "deaths": x["alive"]},
+            ),
+            TIMES,
+            "'daeths', which model.initial does not give",
+        ),
+        (
+            changed(step=lambda self, x, ctx: {**x, "deaths": x["deaths"].add_(0)}),
+            TIMES,
+            r"changes x\['deaths'\] in place",
+        ),
+        (
+            changed(step=lambda self, x, ctx: {**x, "deaths": x["deaths"][..., None] + t([1, 1])}),
+            TIMES,
+            "a scalar unless model.initial gives it",
+        ),
+        (changed(), [TIMES, TIMES[:3]], "step 3 of a series whose times end"),
         (changed(max_step=0), TIMES, "max_step must be above 0"),
         (changed(max_step=1e-9), TIMES, "Raise max_step"),
         (changed(initial_time=1.0), TIMES, "model.initial_time"),
@@ -343,6 +362,29 @@ def changed(**members):
 def test_a_mistake_is_named(model, times, message):
     with pytest.raises((ValueError, TypeError), match=message):
         PF(model.at_times(times), 7)(REPORTS)
+
+
+@pytest.mark.parametrize("series", [2, 3])
+def test_a_vector_never_takes_the_dt_of_another_series(series):
+    class Drifting(Spring):
+        def step(self, x, ctx):
+            return x + ctx.dt[..., None]
+
+    class Misaligned(Spring):
+        def step(self, x, ctx):
+            return x + ctx.dt
+
+    times = t([[1.0, 2], [10, 30], [4, 7]])[:series]
+    covered = Drifting(0.0, 1.0).simulate(times)[0][..., 1]
+    assert_close(covered, times.diff(prepend=0 * times[:, :1]))
+    with pytest.raises((ValueError, RuntimeError), match=r"Write ctx.dt\[..., None\]"):
+        Misaligned(0.0, 1.0).simulate(times)
+
+
+def test_counts_are_not_blended_and_positions_are():
+    with pytest.raises(ValueError, match="blends particles"):
+        PF(BirthDeath().at_times(TIMES), 8, gradient="optimal-transport")(REPORTS)
+    PF(Spring(0.8, 1.0).at_times([1, 2, 3]), 8, gradient="optimal-transport")(DISTANCES)
 
 
 def test_a_simulator_must_be_given_its_times():

@@ -53,6 +53,9 @@ class CompetingExits(TorchDistribution):
     ) -> None:
         if not isinstance(rates, Tensor):
             rates = torch.stack(broadcast_all(*[rate * 1.0 for rate in rates]), -1)
+        rates = rates * 1.0 if not rates.is_floating_point() else rates
+        if isinstance(total_count, Tensor):  # A float64 count may have more digits than the rates.
+            rates = rates.to(torch.promote_types(rates.dtype, total_count.dtype))
         if not rates.dim():
             raise ValueError("rates must have a last dimension, with one rate for each exit.")
         count, span = (

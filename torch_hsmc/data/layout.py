@@ -47,7 +47,7 @@ class Layout(NamedTuple):
         bounded_by_state: Whether the observation's support moves with a state that has a density.
             The likelihood then jumps as a draw moves, so only that density can carry a gradient.
         absorbs: Whether the model has an ``update`` of its own.
-        simulates: Whether the model draws with ``ctx.sample``, and so has no transition density.
+        sampled: Examples of the laws that the model draws from with ``ctx.sample``.
         copied_dims: How many leading batch dimensions are the library's copies of the series.
         moving: What a filter's move works on: coordinates, or its target's domain and whether
             that is differentiable.
@@ -62,7 +62,7 @@ class Layout(NamedTuple):
     draws_inside: bool = False
     bounded_by_state: bool = False
     absorbs: bool = False
-    simulates: bool = False
+    sampled: tuple[Distribution, ...] = ()
     copied_dims: int = 0
     moving: Any = None
 
@@ -74,6 +74,11 @@ class Layout(NamedTuple):
     def is_complete(self) -> bool:
         """False if the transition could not be tried yet, and the initial law stands in for it."""
         return self.transition is not self.initial
+
+    @property
+    def simulates(self) -> bool:
+        """Whether the model draws with ``ctx.sample``, and so has no transition density."""
+        return bool(self.sampled)
 
     @property
     def memory(self) -> list[str]:
@@ -126,18 +131,19 @@ class Layout(NamedTuple):
 
 
 class _Trial(Draws):
-    """The draws of a model that is being tried out. ``sources`` names each so far."""
+    """The draws of a model that is being tried out. ``laws`` has each so far."""
 
     trial = True
 
-    def __init__(self, frame: Frame, probe: Probe, method: str, sources: list[str]) -> None:
+    def __init__(self, frame: Frame, probe: Probe, method: str, laws: list[Distribution]) -> None:
         super().__init__(frame)
-        self.probe, self.method, self.sources = probe, method, sources
+        self.probe, self.method, self.laws = probe, method, laws
 
     def draw(self, law: Distribution) -> tuple[Tensor, None]:
-        self.sources.append(f"Draw {len(self.sources) + 1} of model.{self.method}")
+        self.laws.append(law)
+        source = f"Draw {len(self.laws)} of model.{self.method}"
         with self.probe.aside():
-            return sample(fit(law, self.frame, self.sources[-1]), self.frame)[0], None
+            return sample(fit(law, self.frame, source), self.frame)[0], None
 
     def afresh(self) -> Draws:
         return self
@@ -210,7 +216,7 @@ def _call_each(model: Model, frame: Frame, covariates: Tree, t: int, probe: Prob
     inputs = tree_map(lambda found: found.spread(frame.shape[1:])[0], covariates)
     first = Context(torch.zeros((), dtype=torch.long, device=frame.device), inputs)
     with calling("initial", frame, None, inputs):
-        sampled: list[str] = []
+        sampled: list[Distribution] = []
         law = model.initial(first._replace(draws=_Trial(frame, probe, "initial", sampled)))
         # A model may hold float64 tensors as plain attributes; they must not be rounded.
         frame = frame._replace(dtype=torch.promote_types(frame.dtype, frame_of(law).dtype))
@@ -250,7 +256,7 @@ def _call_each(model: Model, frame: Frame, covariates: Tree, t: int, probe: Prob
     traits = conditional, probe.model_drew, scored and _bounds_vary(observation, frame)
     # A base class's own update is the identity, and says so.
     absorbs = not getattr(model.update, "is_identity", False)
-    return Layout(frame, initial, transition, observation, filler, *traits, absorbs, bool(sampled))
+    return Layout(frame, initial, transition, observation, filler, *traits, absorbs, tuple(sampled))
 
 
 def _bounds_vary(law: Distribution, frame: Frame) -> bool:

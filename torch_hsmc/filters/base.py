@@ -22,6 +22,7 @@ from ..engines.loop import Records, scan
 from ..laws.parts import is_deterministic, plus
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, require_model
+from ..models.simulator import Simulation
 from ..models.step import Step
 from ..resampling import systematic
 from .recording import Carry, Outputs, Recorder
@@ -191,6 +192,8 @@ class Filter(nn.Module):
                 timed=timed,
                 layout=layout,
             )
+        if self.validate and isinstance(self.model, Simulation):
+            self.model.require_times(series.rows, series.layout.batch)
         return series.resized(self.num_particles)
 
     def run(self, series: Series, state: FilterState, outputs: Outputs) -> FilterResult:

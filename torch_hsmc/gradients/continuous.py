@@ -136,7 +136,7 @@ class Kernel(Estimator):
 
 
 def _refuse_discrete(name: str, layout: Layout) -> None:
-    if not all(map(is_continuous, layout.domain().values())):
+    if not all(map(is_continuous, [*layout.domain().values(), *layout.sampled])):
         raise ValueError(
             f'gradient="{name}" blends particles, so the state must be continuous. Use '
             'gradient="stop-gradient" or "soft".'

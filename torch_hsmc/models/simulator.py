@@ -9,15 +9,17 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.devices import wide_dtype
-from ..core.tree import Tree, leaves, select
+from ..core.tree import Tree, align, leaves, select
 from ..data.context import Context, draws_of
 from ..data.panel import read_times
+from ..data.series import Row
 from ..data.tables import Data
 from ..engines.substeps import in_stretches
 from ..laws.parts import Law, parts_of, plus, whole_of
 from .base import StateSpaceModel
 from .clock import Clock
 from .continuous import Observed, Process, accumulators_of, clock_for, emptied
+from .rehearsal import rehearse
 
 SUBSTEP_LIMIT = 2**24
 _TRACED = 64  # A compiled step holds a copy of each substep.
@@ -78,7 +80,10 @@ class SimulatorModel(Process):
     def simulate(
         self, times: Data, batch_shape: Sequence[int] = (), inputs: Data = None
     ) -> tuple[Tree, Tensor]:
-        """Draw states and observations ``(*batch, T, *event)`` at ``times``."""
+        """Draw states and observations ``(*batch, T, *event)`` at ``times``.
+
+        What is drawn where a short series is padded has no meaning.
+        """
         found = read_times(times)
         return self.at_times(found).simulate(found.shape[-1], batch_shape, inputs)
 
@@ -107,10 +112,10 @@ class Simulation(Observed):
             x[name] = draws.sample(
                 part if isinstance(part, Distribution) or not callable(part) else part(dict(x))
             )
-        if isinstance(law, dict):
-            absent = (name for name in accumulators_of(self.model) if isinstance(name, str))
-            x = {**x, **{name: draws.frame.zeros() for name in absent if name not in x}}
-        return self._simulated(whole_of(x), ctx, self.most[:1], self.fewest[:1])
+        named = accumulators_of(self.model) if isinstance(law, dict) else ()
+        implied = [name for name in named if isinstance(name, str) and name not in x]
+        x |= {name: draws.frame.zeros() for name in implied}
+        return self._simulated(whole_of(x), ctx, self.most[:1], self.fewest[:1], implied)
 
     def transition(self, x: Tree, ctx: Context) -> Law:
         event_dims = leaves(x)[0].dim() - len(draws_of(ctx).frame.shape)
@@ -130,11 +135,29 @@ class Simulation(Observed):
     def _update(self, x: Tree, y: Tensor, ctx: Context) -> Tree:
         return self.model.update(x, y, self._at_end(ctx))
 
+    def require_times(self, rows: Row, batch: Sequence[int]) -> None:
+        """Refuse an observation where a series' times are padding. It reads back."""
+        if self.clock.span.is_meta or not any(n == 0 for n in self.fewest[1:]):
+            return
+        observed = (
+            torch.ones_like(rows.y, dtype=torch.bool) if rows.observed is None else rows.observed
+        )
+        for t, seen in zip(rows.t.tolist(), observed, strict=True):
+            if 0 < t < len(self.fewest) and not self.fewest[t]:
+                ended = (self.counts[t] == 0).to(seen.device).expand(batch)
+                if (seen & align(ended, seen)).any():
+                    raise ValueError(
+                        f"y has a value at step {t} of a series whose times end before that. Give "
+                        "a time for each observation, or pass lengths= to mark the padding."
+                    )
+
     def _at_end(self, ctx: Context) -> Context:
         span = self.at(self.clock.span, ctx.t)
         return ctx._replace(time=self.at(self.clock.start, ctx.t) + span, dt=span)
 
-    def _simulated(self, x: Tree, ctx: Context, most: list[int], fewest: list[int]) -> Law:
+    def _simulated(
+        self, x: Tree, ctx: Context, most: list[int], fewest: list[int], implied: Sequence[str] = ()
+    ) -> Law:
         """The law of ``x`` after interval ``ctx.t``, of ``fewest`` to ``most`` substeps."""
         draws = draws_of(ctx)
         frame, wide = draws.frame, wide_dtype(ctx.t.device)
@@ -164,6 +187,8 @@ class Simulation(Observed):
 
         # A trial takes a substep even where none is due, since its parameters may be a batch.
         draws.require_fit(counts.shape, "at_times")
+        if draws.trial:
+            rehearse(self._substep, x, ctx._replace(time=start, dt=narrow), implied)
         found = in_stretches(run, {"state": x, "term": None}, 0, 2 if draws.trial else longest)
         draws.add(found["term"])
         parts = parts_of(found["state"]).items()
@@ -188,7 +213,10 @@ class Simulation(Observed):
         for name, old in before.items():
             new, events = after[name], old.dim() - len(draws.frame.shape)
             if new.shape != old.shape:
-                draws.require_fit(new.shape[: max(new.dim() - events, 0)], f"model.step[{name!r}]")
+                source = f"model.step[{name!r}]" if name else "model.step"
+                if name in accumulators_of(self.model):
+                    source += ", an accumulator that is a scalar unless model.initial gives it,"
+                draws.require_fit(new.shape[: max(new.dim() - events, 0)], source)
                 new = new.expand(old.shape)
             if new.is_floating_point() and not old.is_floating_point():
                 raise TypeError(

@@ -120,7 +120,7 @@ class Axis:
         if not ((lower < grid) & (grid < upper)).all():
             raise ValueError(f"grid must lie strictly between {lower} and {upper}, like the prior.")
         whole = parts_of(self.likelihood.prior.values(point.repeat(len(grid), 1)))[self.key].clone()
-        whole[:, *self.at].copy_(grid)
+        whole.movedim(0, -1)[self.at] = grid.to(whole)
         return self.map.to_free(whole, False)[:, *self.at].sort().values
 
 
