@@ -102,17 +102,16 @@ def main(picture="maximum_likelihood.png", seeds=5):
             result = search(y)
             seconds, gap = time.process_time() - began, highest - exact(**result.best)
             print(f"{label}, seed {seed}: {gap:.3f} nats below the maximum, in {seconds:.1f} s")
+            profiles = [search.profile(result, name) for name in prior if label == "Nile"]
+            for profile in profiles:
+                found, known = profile.interval.numpy(), intervals[profile.name]
+                print(f"    {profile.name}: {found.round()}; exact {known.round()}")
 
     figure = Figure(figsize=(10, 7), layout="constrained")
     above, below = figure.subplots(2, 2)
     plot.traces(result, ax=above[0])
     plot.traces(result, "level", above[1])
-    for ax, (name, (low, high)) in zip(below, intervals.items(), strict=True):
-        began, profile = time.process_time(), search.profile(result, name)
-        seconds, (start, end) = time.process_time() - began, profile.interval
-        print(
-            f"{name}: {start:.0f} to {end:.0f}, in {seconds:.0f} s; exact {low:.0f} to {high:.0f}"
-        )
+    for ax, profile in zip(below, profiles, strict=True):
         plot.profile(profile, ax)
     figure.savefig(picture)
 
