@@ -121,7 +121,7 @@ class Axis:
             raise ValueError(f"grid must lie strictly between {lower} and {upper}, like the prior.")
         whole = parts_of(self.likelihood.prior.values(point.repeat(len(grid), 1)))[self.key].clone()
         whole.movedim(0, -1)[self.at] = grid.to(whole)
-        return self.map.to_free(whole, False)[:, *self.at].sort().values
+        return self.map.to_free(whole, False).movedim(0, -1)[self.at].sort().values
 
 
 class Ridge(NamedTuple):
