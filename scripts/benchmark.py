@@ -21,14 +21,14 @@ from contenders import CONTENDERS, works
 from contenders.process import Entrant
 
 FILTERS = ["large", "batched", "long"]
-WORKS = [*FILTERS, "training", "pima"]
+WORKS = [*FILTERS, *works.MODELS, "dhaka", "online", "pmmh", "multilevel", "training", "pima"]
 FILTER_PEERS = ["particles", "pydpf", "cuthbert"]
 # Standard errors come from few runs, so their ratios have heavy tails.
 STANDARD_ERRORS_ALLOWED = 6
 FEWEST_ANSWERS = 7
 PIMA_RUNS_PER_ROUND = 5
 SECONDS_PER_ROUND = 0.2
-FIRST_CALL_LIMIT = 30
+FIRST_CALL_LIMIT = 8
 
 
 def measure(work, names, options):
@@ -99,11 +99,23 @@ def disagreements(work, records):
     ]
 
 
-def cost(work, record):
+def unit_of(work, name):
+    """The unit of a contender's time, and what its seconds are multiplied by."""
+    if work.kind in ("filtering", "models"):
+        return "ns/particle-step", 1e9 / work.particle_steps
+    if work.kind == "online":
+        return "µs/step", 1e6 / work.y.size
+    if work.kind == "pmmh":
+        chains = 1 if name == "particles" else works.Nile.chains
+        return "ms/draw", 1e3 / (works.Nile.draws * chains)
+    return "ms/step" if work.kind == "training" else "ms", 1e3
+
+
+def cost(work, name, record):
     """The figure that is compared, with a low and a high value that show its spread."""
     low, median, high = np.quantile(record.seconds, [0.25, 0.5, 0.75])
     if work.kind != "evidence":
-        scale = 1e9 / work.particle_steps if work.kind == "filtering" else 1e3
+        scale = unit_of(work, name)[1]
         return median * scale, low * scale, high * scale
     costs = median * (record.sample("log-evidence") - works.PIMA_LOG_EVIDENCE) ** 2
     error = costs.std(ddof=1) / math.sqrt(len(costs))
@@ -115,17 +127,15 @@ def figure(value):
 
 
 def print_table(work, records):
-    unit, spread = {
-        "filtering": ("ns/particle-step", "quartiles"),
-        "training": ("ms/step", "quartiles"),
-        "evidence": ("MSE × s", "± standard error"),
-    }[work.kind]
+    unit, spread = unit_of(work, "")[0], "quartiles"
+    if work.kind == "evidence":
+        unit, spread = "MSE × s", "± standard error"
     row = "  {:10}{:>17}{:>21}{:>8}{:>6}{:>10}{:>9}{:>11}{:>9}{:>14}".format
     timings = ("runs", "median s", "first s", "compile s", "peak MB")
     print(row("", unit, spread, "÷ best", *timings, "log-evidence"))
-    best = min(cost(work, record)[0] for record in records.values())
+    best = min(cost(work, *entry)[0] for entry in records.items())
     for name, record in records.items():
-        middle, low, high = cost(work, record)
+        middle, low, high = cost(work, name, record)
         median = np.median(record.seconds)
         cells = (
             figure(middle),
@@ -148,7 +158,8 @@ def speed_target(results, key, ours, peers, factor):
     work, records = results.get(key, (None, {}))
     if any(name not in records for name in (ours, *peers)):
         return asked, None, ""
-    ratio = min(cost(work, records[name])[0] for name in peers) / cost(work, records[ours])[0]
+    costs = {name: cost(work, name, record)[0] for name, record in records.items()}
+    ratio = min(costs[name] for name in peers) / costs[ours]
     return asked, ratio >= factor, f"{ratio:.2f} ×"
 
 
@@ -162,11 +173,17 @@ def first_call_target(results, key, keep_cache):
 
 def print_targets(results, options):
     targets = [
-        *(speed_target(results, key, "compiled", FILTER_PEERS, 3) for key in FILTERS),
-        *(speed_target(results, key, "eager", ["pydpf"], 1) for key in FILTERS),
+        *(speed_target(results, key, "compiled", FILTER_PEERS, 7) for key in FILTERS[:2]),
+        speed_target(results, "long", "compiled", FILTER_PEERS, 30),
+        *(speed_target(results, key, "compiled", ["jax"], 5) for key in works.MODELS),
+        speed_target(results, "dhaka", "compiled", ["pypomp"], 10),
+        speed_target(results, "online", "compiled", ["particles"], 1),
+        speed_target(results, "pmmh", "compiled", ["particles"], 20),
+        speed_target(results, "multilevel", "compiled", ["eager"], 4),
+        *(speed_target(results, key, "eager", ["pydpf"], 1) for key in FILTERS[:2]),
         speed_target(results, "training", "compiled", ["pydpf"], 2),
         speed_target(results, "pima", "eager", ["blackjax"], 1),
-        *(first_call_target(results, key, options.keep_cache) for key in FILTERS),
+        *(first_call_target(results, key, options.keep_cache) for key in WORKS[:-2]),
     ]
     print("\nMust reach" + (" (at toy sizes, which prove nothing)" if options.quick else ""))
     for asked, met, found in targets:
@@ -196,6 +213,7 @@ def parse_options():
     add("--contenders", nargs="+", choices=list(CONTENDERS), default=list(CONTENDERS))
     add("--repeats", type=int, default=15, help="rounds; in each, every contender has a turn")
     add("--pima", type=Path, help="CSV: diabetes and standardised covariates")
+    add("--dhaka", type=Path, nargs=2, help="CSVs: the deaths, and the covariates")
     add("--keep-cache", action="store_true", help="reuse compiled code from earlier runs")
     add("--quick", action="store_true", help="toy sizes, to see that everything runs")
     options = parser.parse_args()
@@ -216,7 +234,10 @@ def main():
         if key == "pima" and not (options.pima and options.pima.is_file()):
             print(f"\nSkipping pima: --pima must name the data file, and is {options.pima}.")
             continue
-        work = works.build(key, options.quick, options.pima)
+        if key == "dhaka" and not options.dhaka:
+            print("\nSkipping dhaka: --dhaka must name the two data files.")
+            continue
+        work = works.build(key, options.quick, options.pima, options.dhaka)
         print(f"\n{key}: {work.title}")
         names = [name for name in available if work.kind in CONTENDERS[name].kinds]
         records, failures = measure(work, names, options)

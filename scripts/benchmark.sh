@@ -5,9 +5,9 @@ set -euo pipefail
 caller="$PWD"
 VENV="${VENV:-.venv-benchmark}"
 source "$(dirname "$0")/setup.sh" ""
-peers=("${JAX:-jax==0.10.2}" cuthbert==0.1.1 blackjax==1.7.1 joblib numba pandas polars scikit-learn)
-# These two ask for an older NumPy and a newer Python than they need.
-overpinned=(particles==0.4 pydpf==1.2.3)
+peers=("${JAX:-jax==0.10.2}" cuthbert==0.1.1 blackjax==1.7.1 joblib numba pandas polars scikit-learn xarray)
+# These ask for an older NumPy or a newer Python than they need.
+overpinned=(particles==0.4 pydpf==1.2.3 pypomp==1.2.0)
 if ! grep -qxF "${peers[*]} ${overpinned[*]}" "$VENV/installed"; then
     python -m pip install --quiet "${peers[@]}"
     python -m pip install --quiet --no-deps --ignore-requires-python "${overpinned[@]}"

@@ -5,7 +5,10 @@ from pathlib import Path
 import pytest
 import torch
 
+import torch_hsmc as hsmc
 from torch_hsmc.engines import compiling
+from torch_hsmc.engines.native.trace import Unsupported
+from torch_hsmc.filters.native import NativeSteps
 from torch_hsmc.laws import normal
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -13,6 +16,9 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device on which tests make tensors")
+    parser.addoption(
+        "--native", action="store_true", help="run every filter natively where that can be done"
+    )
 
 
 def pytest_configure(config):
@@ -25,6 +31,20 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def everywhere_native(request, monkeypatch):
+    """With --native, a filter that was not asked to compile uses that engine, or else is eager."""
+    if not request.config.getoption("--native") or request.node.get_closest_marker("eager"):
+        return
+    build = hsmc.Filter.__init__
+
+    def natively(self, *arguments, **options):
+        build(self, *arguments, **options)
+        self.compiler.native |= not self.compiler.enabled
+
+    monkeypatch.setattr(hsmc.Filter, "__init__", natively)
 
 
 @pytest.fixture
@@ -46,8 +66,8 @@ def no_grad():
 
 
 @pytest.fixture
-def traced(monkeypatch):
-    """compile=True traces with fullgraph=True, and runs the graph without building kernels."""
+def traced_beside_native(monkeypatch):
+    """Inductor traces with fullgraph=True, and runs the graph without building kernels."""
     graphs = []
 
     def compiled(function, options):
@@ -61,3 +81,14 @@ def traced(monkeypatch):
     monkeypatch.setattr(compiling, "_compiled", functools.cache(compiled))
     monkeypatch.setattr(normal, "_HASHING_DEVICES", ())
     return graphs
+
+
+@pytest.fixture
+def traced(traced_beside_native, monkeypatch):
+    """The same, and compile=True means Inductor."""
+
+    def refuse(self):
+        raise Unsupported("this test is about Inductor")
+
+    monkeypatch.setattr(NativeSteps, "recipe", refuse)
+    return traced_beside_native

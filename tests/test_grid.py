@@ -196,8 +196,7 @@ def test_a_sampler_s_stage_traces_whole_and_computes_the_same(traced):
     assert_close(*runs, atol=1e-3, rtol=1e-3)
 
 
-def test_the_loop_for_accelerators_is_a_compiled_step_with_no_read_back(traced, monkeypatch):
-    monkeypatch.setattr(hsmc.engines.loop, "FUSING_DEVICES", ())
+def test_the_loop_for_accelerators_is_a_compiled_step_with_no_read_back(traced):
     runs = []
     for compile in (False, True):
         torch.manual_seed(0)

@@ -4,9 +4,11 @@ A module has a function for each kind of work that it enters. Given the work and
 returns ``run(seed)``, which does the work once and returns NumPy arrays, so that the clock waits
 for the device:
 
-- ``filtering``: the log-evidence ``(B,)`` and the filtered means, ``B·T`` of them;
+- ``filtering``, ``models`` and ``multilevel``: the log-evidence ``(B,)`` and the filtered
+  means, ``B·T`` of them;
 - ``training``: the mean log-evidence, and its gradient in each of the network's weights, by name;
-- ``evidence``: the log-evidence.
+- ``evidence``, ``dhaka`` and ``online``: the log-evidence;
+- ``pmmh``: the log-likelihood at which a chain ends.
 """
 
 from typing import NamedTuple
@@ -19,12 +21,15 @@ class Contender(NamedTuple):
     options: tuple = ()
 
 
+OURS = ("filtering", "models", "dhaka", "online", "pmmh", "multilevel", "training", "evidence")
+
 CONTENDERS = {
-    "compiled": Contender("ours", "torch", ("filtering", "training", "evidence"), (True,)),
-    "eager": Contender("ours", "torch", ("filtering", "training", "evidence"), (False,)),
-    "particles": Contender("with_particles", "particles", ("filtering",)),
+    "compiled": Contender("ours", "torch", OURS, (True,)),
+    "eager": Contender("ours", "torch", OURS, (False,)),
+    "particles": Contender("with_particles", "particles", ("filtering", "online", "pmmh")),
     "pydpf": Contender("with_pydpf", "pydpf", ("filtering", "training")),
     "cuthbert": Contender("with_cuthbert", "cuthbert", ("filtering",)),
-    "jax": Contender("with_jax", "jax", ("filtering", "training")),
+    "jax": Contender("with_jax", "jax", ("filtering", "models", "training")),
+    "pypomp": Contender("with_pypomp", "pypomp", ("dhaka",)),
     "blackjax": Contender("with_blackjax", "blackjax", ("evidence",)),
 }

@@ -7,15 +7,19 @@ import torch
 
 import torch_hsmc as hsmc
 
+from .our_models import MODELS
 from .torch_parts import Network, to_numpy, value_and_gradients
 from .works import (
     DECAY,
     DIMENSIONS,
     DRIFT_SCALE,
     INITIAL_SCALE,
+    LEVELS,
     PERSISTENCE,
     PRIOR_SCALE,
     STEP_SCALE,
+    Nile,
+    example,
 )
 
 # A fall-back to eager code must not be timed as compiled code.
@@ -104,5 +108,86 @@ def evidence(work, device, compile):
     def run(seed):
         torch.manual_seed(seed)
         return to_numpy(sampler().log_evidence)
+
+    return run
+
+
+def models(work, device, compile):
+    y, (model, compared) = torch.tensor(work.y[0], device=device), MODELS[work.model]
+    particle_filter = hsmc.ParticleFilter(model(), work.num_particles, compile=compile).to(device)
+
+    @torch.inference_mode()
+    def run(seed):
+        torch.manual_seed(seed)
+        result = particle_filter(y)
+        return to_numpy(result.log_evidence), to_numpy(compared(result.mean))
+
+    return run
+
+
+def dhaka(work, device, compile):
+    model = example("cholera").Cholera(work.covariates[:, 0], work.covariates[:, 1:])
+    particle_filter = hsmc.ParticleFilter(
+        model.at_times(work.times), work.num_particles, ess_threshold=1.0, compile=compile
+    ).to(device)
+
+    @torch.inference_mode()
+    def run(seed):
+        torch.manual_seed(seed)
+        return to_numpy(particle_filter(work.y[0], moments=False).log_evidence)
+
+    return run
+
+
+def online(work, device, compile):
+    y = torch.tensor(work.y[0], device=device).unbind()
+    particle_filter = hsmc.ParticleFilter(
+        Volatility(), work.num_particles, ess_threshold=1.0, compile=compile
+    ).to(device)
+
+    @torch.inference_mode()
+    def run(seed):
+        torch.manual_seed(seed)
+        state = particle_filter.start()
+        for observation in y:
+            state = particle_filter.step(state, observation)
+        return to_numpy(state.log_evidence)
+
+    return run
+
+
+def pmmh(work, device, compile):
+    def build(theta):
+        level, noise = theta["level"].exp(), theta["noise"].exp()
+        model = hsmc.models.LinearGaussian(
+            1.0, level, 1.0, noise, Nile.start, Nile.start_scale**2, scalar=True
+        )
+        return hsmc.ParticleFilter(model, work.num_particles, compile=compile)
+
+    prior = {name: dist.Normal(mean, Nile.prior_scale) for name, mean in Nile.prior.items()}
+    sampler = hsmc.parameters.PMMH(build, prior, Nile.chains).to(device)
+    first = {name: torch.tensor(value) for name, value in Nile.first.items()}
+    # A short run from one point is all warm-up, in which a chain may well stay put.
+    warnings.filterwarnings("ignore", ".*never moved", hsmc.InferenceWarning)
+
+    def run(seed):
+        torch.manual_seed(seed)
+        half = Nile.draws // 2
+        result = sampler(work.y[0], num_draws=half, warmup=half, initial=first)
+        return to_numpy(result.log_likelihood[-1, 0])
+
+    return run
+
+
+def multilevel(work, device, compile):
+    sizes = [round(work.num_particles / 2.5**level) for level in range(LEVELS)]
+    model = hsmc.multilevel.OrnsteinUhlenbeck()
+    levels = hsmc.MultilevelFilter(model, sizes, compile=compile).to(device)
+
+    @torch.inference_mode()
+    def run(seed):
+        torch.manual_seed(seed)
+        result = levels(work.y[0], work.times)
+        return to_numpy(result.log_evidence), to_numpy(result.mean)
 
     return run

@@ -16,7 +16,13 @@ import numpy as np
 from . import CONTENDERS, works
 
 # Inductor keeps its precompiled headers under TMPDIR, wherever its cache is.
-CACHE_VARIABLES = ["TMPDIR", "TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR", "NUMBA_CACHE_DIR"]
+CACHE_VARIABLES = [
+    "TMPDIR",
+    "TORCHINDUCTOR_CACHE_DIR",
+    "TRITON_CACHE_DIR",
+    "NUMBA_CACHE_DIR",
+    "XDG_CACHE_HOME",
+]
 
 
 @dataclasses.dataclass

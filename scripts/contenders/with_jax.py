@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
 
+from .jax_models import MODELS
 from .jax_parts import jitted, log_return_density, over_series
 from .works import DECAY, DIMENSIONS, DRIFT_SCALE, INITIAL_SCALE, PERSISTENCE, STEP_SCALE
 
@@ -72,3 +73,33 @@ def training(work, device):
         return over_series(one_series, key, y)[0].mean()
 
     return jitted(jax.value_and_grad(objective, argnums=1), device, work.weights, work.y)
+
+
+def models(work, device):
+    size = work.num_particles
+    start, move, log_likelihood = MODELS[work.model](size)
+
+    def weigh(x, log_weights, y):
+        log_weights = log_weights + log_likelihood(x, y)
+        log_factor = jax.nn.logsumexp(log_weights)
+        log_weights = log_weights - log_factor
+        weights = jnp.exp(log_weights)
+        return (x, log_weights, weights), (log_factor, weights @ x[:, 0])
+
+    def step(cloud, row):
+        (x, log_weights, weights), (key, offset, y) = cloud, row
+        x, log_weights = jax.lax.cond(
+            weights @ weights > 2 / size,
+            lambda: (x[systematic(offset, weights)], jnp.full(size, -math.log(size))),
+            lambda: (x, log_weights),
+        )
+        return weigh(move(key, x), log_weights, y)
+
+    def whole(key, y):
+        keys = jax.random.split(key, len(y) + 1)
+        offsets = jax.random.uniform(keys[1], (len(y) - 1,))
+        cloud, (log_factor, mean) = weigh(start(keys[0]), jnp.full(size, -math.log(size)), y[0])
+        _, (log_factors, means) = jax.lax.scan(step, cloud, (keys[2:], offsets, y[1:]))
+        return log_factor + log_factors.sum(), jnp.concatenate([mean[None], means])
+
+    return jitted(whole, device, work.y[0])

@@ -92,7 +92,7 @@ def require_finite(
     if broken.any():
         step, suspect, *series = broken.nonzero()[0].tolist()
         raise NumericalError(
-            f"At {unit} {first + step}{_of_series(series)}, {list(suspects)[suspect]} is NaN or "
+            f"At {unit} {first + step}{of_series(series)}, {list(suspects)[suspect]} is NaN or "
             "infinite. Look there for the log or root of a negative number, an overflow, or a "
             "parameter outside its range, such as a probability above 1 or a scale that is not "
             "above 0 (a part with no noise must be a Delta)."
@@ -105,7 +105,7 @@ def warn_of_extinction(log_factors: Tensor, first: int, unit: str = "step") -> N
     if not extinct.any():
         return
     ends = (extinct & (extinct.cumsum(0) == 1)).nonzero().tolist()
-    places = "; ".join(f"{unit} {first + step}{_of_series(series)}" for step, *series in ends[:5])
+    places = "; ".join(f"{unit} {first + step}{of_series(series)}" for step, *series in ends[:5])
     more = f", and in {len(ends) - 5} more series" if len(ends) > 5 else ""
     warnings.warn(
         f"Every particle has zero weight at {places}{more}. The log-evidence there is -inf, and "
@@ -116,7 +116,7 @@ def warn_of_extinction(log_factors: Tensor, first: int, unit: str = "step") -> N
     )
 
 
-def _of_series(index: list[int]) -> str:
+def of_series(index: list[int]) -> str:
     if not index:
         return ""
     return f" of series {index[0] if len(index) == 1 else tuple(index)}"

@@ -1,15 +1,19 @@
-"""``torch.compile`` with a fall-back to eager code and one warning."""
+"""The choice of engine, and ``torch.compile`` with a fall-back to eager code and one warning."""
 
 import contextlib
+import copy
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from pyro.poutine.runtime import am_i_wrapped
 
 from ..core.faults import InferenceWarning
 from ..core.tree import T, Tree
+from .native.trace import NeedsGradient, NoCompiler, Unsupported
+from .snapshot import Snapshot
 
 # Every model shares the code objects that are compiled here, and torch counts each model, shape
 # and option as one more recompilation of them.
@@ -20,9 +24,7 @@ _RECOMPILE_LIMIT = 1024
 def _compiled(
     function: Callable[..., T], options: tuple[tuple[str, object], ...]
 ) -> Callable[..., T]:
-    from .rewrites import FewerExponentials
-
-    chosen: dict[str, Any] = {"post_grad_custom_pre_pass": FewerExponentials(), **dict(options)}
+    chosen: dict[str, Any] = dict(options)
     if torch.backends.cpu.get_cpu_capability() == "AVX2":
         # Every compiler that torch accepts has AVX2, and proving it takes a fifth of a first call.
         chosen["cpp.vec_isa_ok"] = True
@@ -56,14 +58,86 @@ def _apply(function: Callable[..., T], *arguments: object) -> T:
     return function(*arguments)
 
 
+class Engine(NamedTuple):
+    """What ran a filter's steps.
+
+    Attributes:
+        name: ``"native"``, ``"inductor"`` or ``"eager"``.
+        reason: Why no faster engine did, with the operation and the line of the model.
+    """
+
+    name: str
+    reason: str
+
+
 class Compiler:
     """Runs pure functions of tensors compiled, or eagerly once one has failed to compile.
 
-    It holds no compiled code itself, so the module that owns it can be copied and pickled.
+    A copy or a pickle of it holds no compiled code.
+
+    Attributes:
+        native, enabled: Whether the native engine may be used, and whether Inductor may.
+        insists: Whether it is an error if the native engine cannot be.
     """
 
-    def __init__(self, enabled: bool) -> None:
-        self.enabled, self._python_wrapper = enabled, False
+    def __init__(self, choice: bool | str) -> None:
+        if isinstance(choice, str) and choice not in ("native", "inductor"):
+            raise ValueError(f'compile={choice!r} is not True, False, "native" or "inductor".')
+        self.enabled, self.native = bool(choice), bool(choice) and choice != "inductor"
+        self._memo: tuple[Snapshot, dict[object, dict[object, Tree]]] | None = None
+        self._origin: Compiler | None = None
+        self.insists, self._python_wrapper = choice == "native", False
+        self._reason, self._failure = "" if self.native else f"compile={choice!r}", ""
+
+    def without_inductor(self) -> "Compiler":
+        """A twin that may use the native engine alone. If that has no compiler, nor has this."""
+        twin = copy.copy(self)
+        twin.enabled, twin._origin = False, self
+        return twin
+
+    def memo(self, owner: object) -> dict[object, Tree]:
+        """A place for what follows from ``owner`` alone. It is emptied whenever that changes."""
+        switches = (
+            torch.get_default_dtype(),
+            torch.is_grad_enabled(),
+            torch.is_autocast_enabled("cpu"),
+        )
+        kept = self._memo
+        if kept is None or kept[0].root is not owner or not kept[0].holds() or am_i_wrapped():
+            kept = Snapshot(owner, Compiler), {}
+            self._memo = None if am_i_wrapped() else kept
+        return kept[1].setdefault(switches, {})
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_memo": None}
+
+    def fall_back(self, cause: Unsupported) -> None:
+        """Take note that a run cannot use the native engine."""
+        if self.insists:
+            raise ValueError(
+                f'compile="native" cannot run this filter: {cause}. With compile=True it goes on '
+                "with another engine."
+            ) from None
+        self._reason = "" if isinstance(cause, NeedsGradient) else str(cause)
+        if isinstance(cause, NoCompiler):
+            for compiler in (self, self._origin or self):
+                compiler.native = compiler.enabled = False
+            warnings.warn(
+                f"This model could not be compiled, and runs eagerly from now on: {cause}. Pass "
+                "compile=False to silence this.",
+                InferenceWarning,
+                stacklevel=2,
+            )
+
+    def engine(self, ran_natively: bool, refusal: Unsupported | None, compiles: bool) -> Engine:
+        """What to say of a run. ``compiles`` is whether it was long enough to reach Inductor."""
+        if ran_natively and refusal is None:
+            return Engine("native", "")
+        brief = "its steps were too few to compile" if self.native else self._reason
+        reason = "; ".join(filter(None, [str(refusal or brief), self._failure]))
+        return Engine(
+            "inductor" if (self._origin or self).enabled and compiles else "eager", reason
+        )
 
     def __call__(self, function: Callable[..., T], *arguments: object) -> T:
         """``function(*arguments)``. Python numbers among the arguments are compiled in."""
@@ -102,12 +176,13 @@ class Compiler:
             reason = " ".join(str(failure).split())
         # A fault in the user's code is raised from here, with a plain traceback and no warning.
         result = eager()
-        self.enabled = False
+        self.enabled, self._failure = False, f"torch said: {reason}"
+        native = f" It is not native since {self._reason}." if self.native and self._reason else ""
         warnings.warn(
             "This model could not be compiled, and runs eagerly from now on. The usual causes are "
             "a Python branch on a tensor's value, .item(), NumPy code, a custom op whose output is "
             "not contiguous, or a missing C++ compiler. "
-            f"Pass compile=False to silence this. torch said: {reason}",
+            f"Pass compile=False to silence this. torch said: {reason}{native}",
             InferenceWarning,
             stacklevel=2,
         )

@@ -1,33 +1,23 @@
-"""The one loop over time. It cuts a series into blocks, and chooses how to run each."""
+"""The one loop over time. It cuts a series into blocks, and chooses the engine that runs each."""
 
-import contextlib
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import torch
 import torch.utils.checkpoint
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ..core.faults import FactorisationsAsNaN
-from ..core.tree import Tree, count, join, leaves, stack, tree_map, unbind
+from ..core.tree import Tree, join, leaves, stack, tree_map, unbind
 from ..laws.switches import unvalidated
-from .compiled_blocks import Advance, in_groups, in_one_call
-from .compiling import Compiler
+from .compiling import Compiler, Engine
+from .grouping import Advance, in_groups
+from .native.trace import Unsupported, Untraceable
+
+Native: TypeAlias = Callable[[Tree, Tree, int], tuple[Tree, Tree] | None]
 
 _BLOCK = 128
 """Steps whose records are stacked together."""
-
-# The compiled loop copies its table of records at each turn, so it is kept for small records.
-_FUSED_RECORD_LIMIT = 2**13
-
-# On a tiny carry the loop's own bookkeeping costs more than a step, so several share it, if they
-# make so few calls that compiling them twice is quick.
-_TINY_CARRY, _TINY_STEP, _TINY_UNROLL, _TINY_BLOCK = 512, 130, 2, 512
-
-# Elsewhere, a compiled loop would wait for its condition to come back at every step.
-FUSING_DEVICES = ("cpu",)
 
 
 def summarises_late(numbers: int, compiler: Compiler) -> bool:
@@ -35,16 +25,10 @@ def summarises_late(numbers: int, compiler: Compiler) -> bool:
     return numbers <= 2**12 and not compiler.enabled
 
 
-class _Calls(TorchFunctionMode):
-    count = 0
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += func.__name__ != "__get__"
-        return func(*args, **(kwargs or {}))
-
-
 class Records(list[Tree]):
     """Blocks of records, with leaves ``(steps, ...)``. ``digest`` revises each stacked block."""
+
+    engine = Engine("eager", "")
 
     def __init__(self, digest: Callable[[Tree], Tree] = lambda block: block) -> None:
         super().__init__()
@@ -58,6 +42,7 @@ def scan(
     records: Records,
     *,
     compiler: Compiler,
+    native: Native | None = None,
     checkpoint: int | None = None,
     progress: Callable[[int], object] | None = None,
 ) -> Tree:
@@ -67,59 +52,63 @@ def scan(
         advance: A pure function of two trees of tensors.
         carry: What one step hands to the next, or ``None`` before the first.
         inputs: Leaves ``(T, ...)``.
-        records: Receives blocks of records, with leaves ``(steps, ...)``. They are the caller's,
-            so that it can look for the cause when a later step raises.
-        compiler: Compiles ``advance``, if it is enabled.
+        records: Receives blocks of records, with leaves ``(steps, ...)``, and the engine that ran.
+            They are the caller's, so that it can look for the cause when a later step raises.
+        compiler: Says which engines may be used.
+        native: From the carry, the rows that are left and the number that are done, to the carry
+            and the records after some of those rows, or to ``None`` if one step is to be eager.
         checkpoint: Keep one carry for this many steps, and recompute the rest in ``backward``.
         progress: Called with the number of steps that have just finished.
     """
     total, done = leaves(inputs)[0].shape[0], 0
-    fusing, unroll = compiler.enabled and leaves(inputs)[0].device.type in FUSING_DEVICES, 1
-    # One plain step shows what a record looks like, which the compiled loop must know. It also
-    # gives the carry the gradients that it will keep, which saves a second compilation.
-    plain = int(carry is None) + compiler.enabled
+    native = native if compiler.native and not torch.compiler.is_compiling() else None
+    # One plain step gives the carry the gradients that it will keep, which saves a compilation.
+    plain, refusal, ran_natively = int(carry is None) + compiler.enabled, None, False
+
+    def rows(size: int) -> Tree:
+        return inputs if size == total else tree_map(lambda leaf: leaf[done : done + size], inputs)
+
     while done < total:
-        length = (_TINY_BLOCK if unroll > 1 else _BLOCK) if fusing else checkpoint or _BLOCK
-        size = 1 if done < plain else min(length, total - done)
-        block = tree_map(lambda leaf, at=done, size=size: leaf[at : at + size], inputs)
-        if done < plain:
-            with _Calls() if fusing else contextlib.nullcontext() as calls:
-                carry = _stepwise(advance, carry, block, records, Compiler(False))
-            tracked = any(leaf.requires_grad for leaf in leaves((carry, records[-1])))
-            fusing = fusing and not tracked and count(records[-1]) <= _FUSED_RECORD_LIMIT
-            tiny = calls is not None and calls.count <= _TINY_STEP and count(carry) <= _TINY_CARRY
-            unroll = _TINY_UNROLL if tiny else 1
-        elif fusing:
-            given = (advance, carry, block)
-            eager = functools.partial(_segment, *given, Compiler(False), records.digest)
-            carry, record = in_one_call(
-                *given, records[-1], compiler, eager, length=length, unroll=unroll
-            )
-            records.append(record)
+        size, made = min(checkpoint or _BLOCK, total - done), None
+        if native is not None:
+            try:
+                made = native(carry, rows(min(_BLOCK if progress else total, total - done)), done)
+            except Unsupported as cause:
+                native, refusal = None, cause
+                if not isinstance(cause, Untraceable):
+                    compiler.fall_back(cause)
+                    continue
+                # If the model is at fault, eager code raises its error without a long wait.
+                size = total - done if compiler.insists else size
+                carry = _stepwise(advance, carry, rows(size), records, _EAGER)
+                compiler.fall_back(cause)
+                done += size
+                continue
+        if made is not None:
+            carry, size, ran_natively = made[0], len(leaves(made[1])[0]), True
+            records.append(made[1])
+        elif done < plain or native is not None:
+            carry, size = _stepwise(advance, carry, rows(1), records, _EAGER), 1
         elif checkpoint and torch.is_grad_enabled():
-            carry, record = torch.utils.checkpoint.checkpoint(
-                _segment,
-                advance,
-                carry,
-                block,
-                compiler,
-                records.digest,
-                *leaves(carry),
-                use_reentrant=False,
-            )
+            given = (advance, carry, rows(size), compiler, records.digest, *leaves(carry))
+            carry, record = torch.utils.checkpoint.checkpoint(_segment, *given, use_reentrant=False)
             records.append(record)
         else:
-            carry = _stepwise(advance, carry, block, records, compiler)
+            carry = _stepwise(advance, carry, rows(size), records, compiler)
         done += size
         if progress is not None:
             progress(size)
+    records.engine = compiler.engine(ran_natively, refusal, total > plain and native is None)
     return carry
+
+
+_EAGER = Compiler(False)
 
 
 def collect(advance: Advance, carry: Tree, inputs: Tree) -> Tree:
     """The records ``(T, ...)`` of an eager :func:`scan`."""
     blocks = Records()
-    scan(advance, carry, inputs, blocks, compiler=Compiler(False))
+    scan(advance, carry, inputs, blocks, compiler=_EAGER)
     return join(blocks)
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self
 
+import numpy as np
 from torch import Tensor, nn
 
 from ..core import arguments
@@ -13,7 +14,7 @@ from ..core.memory import require_memory
 from ..core.population import Population
 from ..core.progress import progress_bar
 from ..core.selection import resample_if_due
-from ..core.tree import Tree
+from ..core.tree import Tree, leaves
 from ..data.layout import Layout, hidden_gradient
 from ..data.series import Series, prepare
 from ..data.tables import Data
@@ -25,6 +26,9 @@ from ..models.base import StateSpaceModel, require_model
 from ..models.simulator import Simulation
 from ..models.step import Step
 from ..resampling import systematic
+from .lookahead import Tilt
+from .native import NativeSteps
+from .online import Shortcut
 from .recording import Carry, Outputs, Recorder
 from .results import FilterResult, Forecast, assemble, continue_paths
 from .state import FilterState, require_fit, require_state
@@ -44,6 +48,20 @@ class Mutation(NamedTuple):
     log_proposal: Tensor | None = None
 
 
+class Policy(NamedTuple):
+    """What :meth:`Filter.select` does, in terms that the native engine knows.
+
+    Attributes:
+        scheme: The name of one of the four resamplers.
+        threshold: A series is resampled when ESS / N is below it, and at 1 always.
+        tilts: The stages of any look-ahead.
+    """
+
+    scheme: str
+    threshold: float
+    tilts: tuple[Tilt, ...] = ()
+
+
 class Filter(nn.Module):
     """The base of every filter. It runs :meth:`advance` over time, and is the bootstrap filter.
 
@@ -56,7 +74,8 @@ class Filter(nn.Module):
         model: The state-space model.
         num_particles: N, for each series.
         checkpoint: Keep one cloud for this many steps and recompute the rest in ``backward``.
-        compile: Compile the time loop, or the step when a gradient is needed.
+        compile: Use the fastest engine that can run the filter: the native one, else Inductor.
+            ``"native"`` or ``"inductor"`` asks for one. ``result.engine`` says which ran, and why.
         validate: Check the data, and report NaN and extinct series. Without it nothing is read
             back from the device.
 
@@ -66,6 +85,7 @@ class Filter(nn.Module):
     """
 
     keeps_lineage = True
+    native_steps = NativeSteps
 
     def __init__(
         self,
@@ -73,7 +93,7 @@ class Filter(nn.Module):
         num_particles: int,
         *,
         checkpoint: int | None = None,
-        compile: bool = False,
+        compile: bool | str = False,
         validate: bool = True,
     ) -> None:
         super().__init__()
@@ -85,6 +105,10 @@ class Filter(nn.Module):
     def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
         """The first half of a step, on the whole cloud: the parents, and their ancestors."""
         return resample_if_due(population, systematic, 0.5)[:2]
+
+    def policy(self) -> Policy:
+        """The same selection, for the native engine. A filter that changes it runs on Inductor."""
+        return Policy("systematic", 0.5)
 
     def mutate(self, parents: dict[str, Tree], step: Step) -> Mutation:
         """The second half, on each particle alone. At t = 0, ``parents["state"]`` is ``None``."""
@@ -163,8 +187,15 @@ class Filter(nn.Module):
 
     def step(self, state: FilterState, y: Data, inputs: Data = None) -> FilterState:
         """The state after one more observation ``y`` ``(*batch, *event)``."""
-        series = self.prepare(y, inputs, state=require_state(state), timed=False)
-        return self.run(series, state, Outputs(moments=False)).state
+        state = require_state(state)
+        known = self.compiler.memo(self) if self.compiler.native and state.t else {}
+        if (shortcut := known.get(Shortcut)) and (after := shortcut.step(state, y, inputs)):
+            return after
+        series = self.prepare(y, inputs, state=state, timed=False)
+        result = self.run(series, state, Outputs(moments=False))
+        if result.engine.name == "native":
+            known[Shortcut] = Shortcut.after(self, series, result.state)
+        return result.state
 
     def forecast(self, state: FilterState, steps: int, inputs: Data = None) -> Forecast:
         """Continue each particle of ``state`` for ``steps`` steps, with their covariates."""
@@ -181,6 +212,15 @@ class Filter(nn.Module):
     ) -> Series:
         """The data, checked against the model. Without ``timed`` they are one step's."""
         t, layout = (0, None) if state is None else (state.t, state.layout)
+        memo, key = {}, None
+        if layout is None and self.compiler.native and _are_plain(y, inputs, lengths):
+            # Trying the model out takes longer than a small native run.
+            given = tuple(
+                (x.shape, x.dtype, getattr(x, "device", None)) for x in leaves((y, inputs))
+            )
+            names = tuple(inputs) if isinstance(inputs, dict) else None
+            memo, key = self.compiler.memo(self), (given, names, t > 0, timed)
+            layout = memo.get(key)
         with unvalidated():
             series = prepare(
                 self.model,
@@ -194,6 +234,7 @@ class Filter(nn.Module):
             )
         if self.validate and isinstance(self.model, Simulation):
             self.model.require_times(series.rows, series.layout.batch)
+        memo[key] = series.layout
         return series.resized(self.num_particles)
 
     def run(self, series: Series, state: FilterState, outputs: Outputs) -> FilterResult:
@@ -214,8 +255,9 @@ class Filter(nn.Module):
                         reached.rows,
                         records,
                         compiler=self.compiler,
+                        native=self.native_steps(recorder, state.t),
                         checkpoint=self.checkpoint,
-                        progress=progress,
+                        progress=progress if outputs.progress else None,
                     )
             finally:
                 # Also if a later step has raised: an earlier NaN is then the likely cause.
@@ -240,6 +282,12 @@ class Filter(nn.Module):
 def founders(step: Step) -> tuple[Population, None]:
     """The equally weighted parents of the first step, which have no state and no ancestors."""
     return Population({"state": None}, weighing.uniform_like(step.frame.zeros())), None
+
+
+def _are_plain(y: Data, inputs: Data, lengths: Data) -> bool:
+    """Whether the data's shapes alone say how they are laid out."""
+    given = inputs.values() if isinstance(inputs, dict) else () if inputs is None else [inputs]
+    return lengths is None and all(isinstance(x, Tensor | np.ndarray) for x in (y, *given))
 
 
 def _require_room(layout: Layout, steps: int, outputs: Outputs) -> None:

@@ -3,17 +3,19 @@
 import torch
 from torch import Tensor
 
-from ..core.tree import Tree, align, gather, tree_map
+from ..core.tree import Tree, align, tree_map
 
 
-def extend(trail: Tree, state: Tree, ancestors: Tensor, lag: int) -> Tree:
-    """The trails ``(N, *batch, lag + 1, *event)``, oldest first, after one more step."""
-    axis = ancestors.dim()
+def extend(trail: Tree, state: Tree, axis: int, lag: int) -> Tree:
+    """The trails ``(N, *batch, lag + 1, *event)``, oldest first, after one more step.
+
+    ``trail`` is that of each particle's parent, and ``axis`` the rank of ``(N, *batch)``.
+    """
     if trail is None:
         return tree_map(lambda now: torch.stack([now] * (lag + 1), axis), state)
     return tree_map(
         lambda old, now: torch.cat([old.narrow(axis, 1, lag), now.unsqueeze(axis)], axis),
-        gather(trail, ancestors),
+        trail,
         state,
     )
 

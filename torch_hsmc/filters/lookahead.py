@@ -19,6 +19,7 @@ from ..proposals.gaussian import condition, linearise
 from ..proposals.standard import Standardised
 
 LogTilt: TypeAlias = Callable[[Tree], Tensor]
+Tilt: TypeAlias = Callable[[Tree, Step, Tensor, Tensor], Tensor]
 
 _DEFENSIVE_SHARE = 0.2
 
@@ -40,6 +41,26 @@ def predictive(state: Tree, step: Step) -> Tensor:
 LOOKAHEADS = {"centre": centre, "predictive": predictive}
 
 
+_WATCHED = "the lookahead (or model.transition, on which it rests)"
+
+
+@torch.no_grad()
+def _log_eta(chosen: Callable[..., Tensor], state: Tree, step: Step) -> Tensor:
+    state = tree_map(Tensor.detach, state)
+    if chosen is centre or chosen is predictive:
+        return chosen(state, step)
+    found = one_each("lookahead", chosen(state, step.y, step.ctx), step.frame.shape)
+    if step.ctx.observed is None:
+        return found.detach()
+    whole = step.ctx.observed.reshape(*step.frame.shape[1:], -1).all(-1)
+    return torch.where(whole, found.detach(), 0.0)
+
+
+def _defended(log_g: Tensor, log_mean: Tensor) -> Tensor:
+    """g alone is sharper than p(y_t | x_{t−1}), so dividing by it could give huge weights."""
+    return torch.logaddexp(log_g, log_mean.nan_to_num(neginf=0.0) + math.log(_DEFENSIVE_SHARE))
+
+
 def look_ahead(
     chosen: Callable[..., Tensor], population: Population, step: Step
 ) -> tuple[Tensor, LogTilt | None]:
@@ -48,22 +69,22 @@ def look_ahead(
     It is a constant to autograd, since it is divided out again. The centre's η depends on the
     whole cloud, so a move that kept it would bias Ẑ, and it gives no function.
     """
-
-    def log_eta(state: Tree) -> Tensor:
-        state = tree_map(Tensor.detach, state)
-        with torch.no_grad():
-            if chosen is centre or chosen is predictive:
-                return chosen(state, step)
-            found = one_each("lookahead", chosen(state, step.y, step.ctx), step.frame.shape)
-        if step.ctx.observed is None:
-            return found.detach()
-        whole = step.ctx.observed.reshape(*step.frame.shape[1:], -1).all(-1)
-        return torch.where(whole, found.detach(), 0.0)
-
-    values = log_eta(population.particles["state"])
+    values = _log_eta(chosen, population.particles["state"], step)
     if chosen is centre:
-        # g alone is sharper than p(y_t | x_{t−1}), so dividing by it could give huge weights.
-        log_mean = normalise(population.log_weights.detach() + values)[1].nan_to_num(neginf=0.0)
-        values = torch.logaddexp(values, log_mean + math.log(_DEFENSIVE_SHARE))
-    step.watch_density("the lookahead (or model.transition, on which it rests)", values)
-    return values, None if chosen is centre else log_eta
+        values = _defended(values, normalise(population.log_weights.detach() + values)[1])
+    step.watch_density(_WATCHED, values)
+    return values, None if chosen is centre else lambda state: _log_eta(chosen, state, step)
+
+
+def as_tilts(chosen: Callable[..., Tensor]) -> tuple[Tilt, ...]:
+    """The same in stages that treat each particle alone. Each sees the last, and its log-mean."""
+
+    def first(state: Tree, step: Step, *_: Tensor) -> Tensor:
+        values = _log_eta(chosen, state, step)
+        step.watch_density(_WATCHED, values)
+        return values
+
+    def second(state: Tree, step: Step, log_g: Tensor, log_mean: Tensor) -> Tensor:
+        return _defended(log_g, log_mean)
+
+    return (first, second) if chosen is centre else (first,)

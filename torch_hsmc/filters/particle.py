@@ -12,6 +12,7 @@ from ..core.tree import Tree, tree_map
 from ..core.weights import score
 from ..data.context import Context
 from ..data.series import Series
+from ..engines.native.trace import Unsupported
 from ..gradients import Pathwise, as_estimator
 from ..gradients.base import Custom, Estimator
 from ..laws.parts import complete, plus
@@ -20,8 +21,8 @@ from ..models.step import Step
 from ..moves.base import Move
 from ..proposals.base import Proposal
 from . import guidance
-from .base import Filter, Mutation, founders
-from .lookahead import LOOKAHEADS, look_ahead
+from .base import Filter, Mutation, Policy, founders
+from .lookahead import LOOKAHEADS, as_tilts, look_ahead
 from .rejuvenation import as_rejuvenation, bind_move, rejuvenate
 from .selection import Selection
 from .state import FilterState
@@ -76,7 +77,7 @@ class ParticleFilter(Filter):
         lookahead: str | Callable[[Tree, Tensor, Context], Tensor] | None = None,
         move: object = None,
         checkpoint: int | None = None,
-        compile: bool = False,
+        compile: bool | str = False,
         validate: bool = True,
     ) -> None:
         super().__init__(
@@ -115,6 +116,12 @@ class ParticleFilter(Filter):
         if self.move is not None:
             parents = rejuvenate(self.move, parents, due, step, log_tilt)
         return parents, ancestors
+
+    def policy(self) -> Policy:
+        if self.move is not None:
+            raise Unsupported("move= works on the whole cloud")
+        tilts = as_tilts(self.lookahead) if self.lookahead else ()
+        return Policy(self.selection.scheme(), self.selection.threshold, tilts)
 
     def mutate(self, parents: dict[str, Tree], step: Step) -> Mutation:
         before, estimator = parents["state"], self.selection.estimator

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core import faults, weights
 from ..core.population import Population, ancestors_where, own_indices
-from ..core.tree import Tree, select, tree_map
+from ..core.tree import Tree, gather, select, tree_map
 from ..data.layout import Layout
 from ..data.series import Row
 from ..engines.loop import summarises_late
@@ -29,6 +29,13 @@ class Outputs(NamedTuple):
     quantiles: Tensor | None = None
     lag: int | None = None
     progress: bool = False
+
+    def evaluate(self, state: Tree, like: Tensor) -> dict[str, Tree] | None:
+        """Each function of ``expectations`` at each particle, for weights ``like``."""
+        return {
+            name: weights.per_particle(f"expectations[{name!r}]", function(state), like)
+            for name, function in (self.expectations or {}).items()
+        } or None
 
 
 class Carry(NamedTuple):
@@ -105,7 +112,9 @@ class Recorder:
         if ancestors is None and (asked.history or asked.lag is not None):
             ancestors = own_indices(after.log_weights)
         if asked.lag is not None and ancestors is not None:
-            trail = fixed_lag.extend(older, after.particles["state"], ancestors, asked.lag)
+            trail = fixed_lag.extend(
+                gather(older, ancestors), after.particles["state"], ancestors.dim(), asked.lag
+            )
         if row.active is not None and before is not None:
             after = after.where(row.active, before)
             log_factor = torch.where(row.active, log_factor, 0.0)
@@ -167,12 +176,8 @@ class Recorder:
         if not functions and levels is None and trail is None:
             return None, None, None
         w = log_weights.exp()
-        values = {
-            name: weights.per_particle(f"expectations[{name!r}]", function(state), w)
-            for name, function in (functions or {}).items()
-        }
         return (
-            weights.average(w, values or None),
+            weights.average(w, self.outputs.evaluate(state, w)),
             None if levels is None else weights.quantiles(w, state, levels),
             weights.average(w, tree_map(lambda x: x.select(w.dim(), 0), trail)),
         )

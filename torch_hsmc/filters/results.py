@@ -16,6 +16,8 @@ from ..data.layout import calling
 from ..data.panel import read_inputs
 from ..data.series import Row, Series
 from ..data.tables import Covariate, Data, as_covariates
+from ..engines.compiling import Engine
+from ..engines.loop import Records
 from ..laws.drawing import Frame
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, roll_out
@@ -55,6 +57,7 @@ class FilterResult:
         lagged_mean: E[x_t | y_{≤t+lag}], shaped like ``mean``, if ``lag`` was given.
         history: Every step's particles, if requested.
         diagnostics: What the kind of filter adds for each step, ``(*batch, T)``, by name.
+        engine: The ``name`` of the engine that ran, and the ``reason`` that no faster one did.
     """
 
     log_evidence: Tensor
@@ -68,6 +71,7 @@ class FilterResult:
     lagged_mean: Tree
     history: History | None
     diagnostics: dict[str, Tensor]
+    engine: Engine = dataclasses.field(default=Engine("eager", ""), kw_only=True)
     series: Series | None = internal(None)
     keeps_lineage: bool = internal(True)
 
@@ -95,7 +99,7 @@ def require_history(result: FilterResult, user: str) -> tuple[History, Series]:
 
 
 def assemble(
-    blocks: list[Record],
+    blocks: Records,
     carry: Carry,
     series: Series,
     start: FilterState,
@@ -143,6 +147,7 @@ def assemble(
         lagged_mean=timed(lagged),
         history=timed(found.history, 1),
         diagnostics=timed(found.diagnostics),
+        engine=blocks.engine,
         series=series if outputs.history else None,
         keeps_lineage=keeps_lineage,
     )

@@ -1,13 +1,29 @@
 """Resampling as a filter does it: the core's policy, through a gradient estimator."""
 
+from collections.abc import Mapping
+
 from torch import Tensor, nn
 
 from ..core import arguments
 from ..core.population import Population
 from ..core.selection import CRITERIA, Copier, Criterion, Resampler, Selected, resample_if_due
-from ..gradients import Estimator, Pathwise, StopGradient, as_estimator
+from ..engines.native.trace import Unsupported
+from ..gradients import Discounted, Estimator, Marginal, Paris, Pathwise, StopGradient, as_estimator
+from ..gradients.copying import Inclusive
 from ..models.step import Step
 from ..resampling import RESAMPLERS
+
+_COPYING = (Pathwise, StopGradient, Discounted, Inclusive, Marginal, Paris)
+
+
+def scheme_of(chosen: object, known: Mapping[str, object], estimator: Estimator) -> str:
+    """The name of ``chosen``, if the native engine knows it, and ``estimator`` only copies."""
+    if type(estimator) not in _COPYING:
+        raise Unsupported(f"gradient={estimator} resamples in a way of its own")
+    for name, function in known.items():
+        if function is chosen:
+            return name
+    raise Unsupported("it has a resampler or a coupling of its own")
 
 
 class Selection(nn.Module):
@@ -44,6 +60,12 @@ class Selection(nn.Module):
             blends=estimator.moves_particles,
             log_tilt=log_tilt,
         )
+
+    def scheme(self) -> str:
+        """The resampler's name, if these settings resample plainly where no gradient is needed."""
+        if self.criterion is not CRITERIA["ess"]:
+            raise Unsupported("its criterion is not the ESS")
+        return scheme_of(self.resampler, RESAMPLERS, self.estimator)
 
     def extra_repr(self) -> str:
         name = getattr(self.resampler, "__name__", type(self.resampler).__name__)

@@ -10,6 +10,7 @@ from torch import distributions as td
 from torch.distributions import Distribution
 
 from ..core.devices import full_precision, wide_dtype
+from ..core.tracing import tracing
 from ..core.tree import align
 from . import normal
 from .edges import rounded
@@ -90,6 +91,10 @@ def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
     law = unwrapped(distribution)
     if isinstance(law, td.VonMises):  # Its sampler never returns at 0 or at infinity.
         concentration = law.concentration.clamp(1e-12, 1e15)
+        if (trace := tracing()) is not None:
+            full = shape + distribution.batch_shape + distribution.event_shape
+            turned = trace.von_mises(concentration.expand(full)) + law.loc.detach()
+            return (turned + math.pi) % (2 * math.pi) - math.pi
         law = td.VonMises(law.loc, concentration, validate_args=False)
         return law.expand(distribution.batch_shape + distribution.event_shape).sample(shape)
     if type(law).rsample is td.Dirichlet.rsample or type(law).rsample is td.Beta.rsample:

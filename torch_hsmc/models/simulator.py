@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.devices import wide_dtype
+from ..core.tracing import tracing
 from ..core.tree import Tree, align, leaves, select
 from ..data.context import Context, draws_of
 from ..data.panel import read_times
@@ -167,7 +168,13 @@ class Simulation(Observed):
             raise NotImplementedError(
                 f"More than {_TRACED} substeps in an interval do not compile."
             )
-        if longest > shortest and not torch.compiler.is_compiling() and not ctx.t.is_meta:
+        trace = tracing()
+        if (
+            longest > shortest
+            and trace is None
+            and not torch.compiler.is_compiling()
+            and not ctx.t.is_meta
+        ):
             longest, shortest = self.most[int(ctx.t)], self.fewest[int(ctx.t)]
         # A series that has finished its interval repeats its first substep, to no effect.
         dt = torch.where(counts > 0, span / counts.clamp(min=1), min(self.model.max_step, 1.0))
@@ -185,11 +192,19 @@ class Simulation(Observed):
                 state, term = moved, plus(term, own.term)
             return {"state": state, "term": term}
 
+        def turn(carry: Tree, index: Tensor) -> Tree:
+            own, time = draws.afresh(), start + dt * (index * (index < counts))
+            moved = self._substep(carry["state"], ctx._replace(time=time, dt=narrow, draws=own))
+            return {"state": moved, "term": plus(carry["term"], own.term)}
+
         # A trial takes a substep even where none is due, since its parameters may be a batch.
         draws.require_fit(counts.shape, "at_times")
         if draws.trial:
             rehearse(self._substep, x, ctx._replace(time=start, dt=narrow), implied)
-        found = in_stretches(run, {"state": x, "term": None}, 0, 2 if draws.trial else longest)
+        if trace is not None:
+            found = trace.repeat(turn, {"state": x, "term": frame.zeros()}, counts, longest)
+        else:
+            found = in_stretches(run, {"state": x, "term": None}, 0, 2 if draws.trial else longest)
         draws.add(found["term"])
         parts = parts_of(found["state"]).items()
         rank = len(frame.shape)

@@ -17,6 +17,7 @@ from ..data.series import Series, frame_for
 from ..data.tables import Data
 from ..engines.compiling import Compiler
 from ..filters.base import Filter
+from ..filters.native import programs_of
 from ..filters.recording import Outputs
 from ..filters.results import FilterResult, continue_paths
 from ..filters.state import FilterState
@@ -79,7 +80,7 @@ class MultilevelFilter(Filter):
         ess_threshold: float = 0.5,
         gradient: str | Estimator | Copier = "stop-gradient",
         checkpoint: int | None = None,
-        compile: bool = False,
+        compile: bool | str = False,
         validate: bool = True,
         resampler: str | Resampler = "systematic",
     ) -> None:
@@ -94,8 +95,13 @@ class MultilevelFilter(Filter):
                 f"num_particles must list N_0 … N_L, such as [4000, 1000, 250], not {sizes!r}."
             )
         self.milstein = is_milstein(scheme)
-        options = {"compile": compile, "validate": validate}
-        super().__init__(at_rest(model, self.milstein), 1, checkpoint=checkpoint, **options)
+        super().__init__(
+            at_rest(model, self.milstein),
+            1,
+            checkpoint=checkpoint,
+            compile=compile,
+            validate=validate,
+        )
         self.model = model
         self.num_particles = tuple(arguments.count("each of num_particles", n) for n in sizes)
         self.coarsest = as_level("coarsest", coarsest)
@@ -262,10 +268,12 @@ class MultilevelFilter(Filter):
             solver,
             self.coupling,
             self.resampler,
+            index > 0,
             self.ess_threshold,
             self.estimator,
             wanted,
             self.compiler,
+            programs_of(self, outputs, index) if self.compiler.native else {},
         )
         alone = LevelFilter(at_rest(self.model, self.milstein), size, level, settings)
         alone = alone.variant(checkpoint=self.checkpoint, validate=self.validate)

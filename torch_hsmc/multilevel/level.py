@@ -8,33 +8,43 @@ from torch import Tensor
 
 from ..core.population import Population, own_indices
 from ..core.selection import Resampler, ess_fraction, resample_if_due
+from ..core.tracing import tracing
 from ..core.tree import Tree, tree_map
 from ..core.weights import per_particle
 from ..data.context import Context
 from ..engines.compiling import Compiler
-from ..filters.base import Filter, Mutation
+from ..engines.native.runner import Programs
+from ..filters.base import Filter, Mutation, Policy
+from ..filters.selection import scheme_of
 from ..gradients.base import Estimator
 from ..laws.parts import draw
 from ..models.base import StateSpaceModel
 from ..models.continuous import emptied
 from ..models.step import Step
-from .coupling import Coupling
+from ..resampling import RESAMPLERS
+from .coupling import COUPLINGS, Coupling
 from .families import Families
 from .model import DiffusionModel, start_law
+from .native import PairedSteps
 from .solver import Solver
 
 
 class Settings(NamedTuple):
-    """What the levels of one run share. ``compiler`` compiles the substeps, once for them all."""
+    """What the levels of one run share. ``programs`` are this level's on the native engine.
+
+    Where that cannot be used, ``compiler`` compiles the substeps, once for all levels.
+    """
 
     diffusion: DiffusionModel
     solver: Solver
     coupling: Coupling
     resampler: Resampler
+    paired: bool
     threshold: float
     estimator: Estimator
     expectations: Mapping[str, Callable[[Tree], Tree]]
     compiler: Compiler
+    programs: Programs
 
 
 class LevelFilter(Filter):
@@ -44,11 +54,14 @@ class LevelFilter(Filter):
     variance of the increment of the mean and of each expectation.
     """
 
+    native_steps = PairedSteps
+
     def __init__(
         self, model: StateSpaceModel, num_particles: int, level: int, settings: Settings
     ) -> None:
         super().__init__(model, num_particles)
         self.level, self.settings = level, settings
+        self.compiler = settings.compiler.without_inductor()
 
     def select(self, population: Population, step: Step) -> tuple[Population, None]:
         """Resample both members where either needs it."""
@@ -68,6 +81,13 @@ class LevelFilter(Filter):
             )
         return Population({"state": parents, **_labels(families, step)}, log_weights), None
 
+    def policy(self) -> Policy:
+        settings = self.settings
+        chosen = (
+            (settings.coupling, COUPLINGS) if settings.paired else (settings.resampler, RESAMPLERS)
+        )
+        return Policy(scheme_of(chosen[0], chosen[1], settings.estimator), settings.threshold)
+
     def mutate(self, parents: dict[str, Tree], step: Step) -> Mutation:
         """Solve the diffusion for both members, along one Brownian path."""
         frame, solver, x = step.frame, self.settings.solver, parents["state"]
@@ -83,7 +103,7 @@ class LevelFilter(Filter):
             x = emptied(self.settings.diffusion, x, solver.event_dims)
             clouds = tuple(member.contiguous() for member in x.unbind(1))
         # A known start carries no gradient, which would cost a compilation of its own.
-        compiler = None if x is None else self.settings.compiler
+        compiler = None if x is None or tracing() else self.settings.compiler
         x = _paired(solver.solve(clouds, step.row.features["clock"], self.level, compiler))
         step.watch_state("the state moved by model.drift and model.diffusion", x)
         log_likelihood = step.log_likelihood(x)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.printing import describe, internal
 from ..core.tree import Tree
+from ..engines.compiling import Engine
 from ..filters.state import FilterState
 
 FORMAT = "multilevel 1"
@@ -142,6 +143,7 @@ class MultilevelResult:
         expectations: The telescoped mean of each requested function, by name.
         telescopes: Their ``increments``, ``variances`` and ``standard_error``, by name.
         state: The filter after the last step, to continue from.
+        engine: What ran the finest level; see :class:`~torch_hsmc.FilterResult`.
     """
 
     log_evidence: Tensor
@@ -157,6 +159,7 @@ class MultilevelResult:
     expectations: dict[str, Tree] | None
     telescopes: dict[str, Tree] | None
     state: MultilevelState
+    engine: Engine = dataclasses.field(default=Engine("eager", ""), kw_only=True)
 
     def __repr__(self) -> str:
         return describe(self, ("log_evidence", "mean", "standard_error", "expectations", "costs"))

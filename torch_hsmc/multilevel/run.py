@@ -120,6 +120,7 @@ def combine(series: Series, levels: Sequence[FilterResult], coarsest: int) -> Mu
         expectations=total("expectations"),
         telescopes=tree_map(Telescope, terms, noise["expectations"]),
         state=state,
+        engine=levels[-1].engine,
     )
 
 

@@ -13,6 +13,7 @@ from torch.distributions.constraints import Constraint
 
 from ..core import arguments
 from ..core.cloud import times as matrix_times
+from ..core.tracing import tracing
 from ..engines.compiling import Compiler
 from ..engines.substeps import UNROLLED, in_stretches
 from ..laws.supports import ends_of, innermost
@@ -91,6 +92,14 @@ class Solver(NamedTuple):
         start = against(clock.start, x, self.event_dims)
         start = start.to(torch.promote_types(start.dtype, x.dtype))
         h = (against(clock.span, x, self.event_dims) / steps).to(start.dtype)
+        if (trace := tracing()) is not None and steps > 2:
+
+            def turn(carry: dict[int, Tensor], k: Tensor) -> dict[int, Tensor]:
+                times, noise = _grid(start, h, 2 * k, 2), self._noise(x, 2)
+                return dict(enumerate(self._block(tuple(carry.values()), times, h, noise)))
+
+            turns = torch.full((), steps // 2, device=x.device)
+            return tuple(trace.repeat(turn, dict(enumerate(clouds)), turns, steps // 2).values())
         if torch.compiler.is_compiling() and steps > UNROLLED:
             return self._looped(clouds, start, h, steps)
         compiler = compiler if compiler is not None and compiler.enabled else None

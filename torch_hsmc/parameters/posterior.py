@@ -1,5 +1,6 @@
 """What both samplers work on: a prior, and a batch of filters that estimate the likelihood."""
 
+import contextlib
 import copy
 import dataclasses
 import itertools
@@ -26,11 +27,12 @@ from ..laws.placement import tensors_of
 from ..laws.typical import centre
 from ..multilevel import MultilevelFilter
 from .prior import Prior, require_prior
+from .rebuilding import Rebuilt
 
 REFUSALS = (ValueError, RuntimeError, ArithmeticError, AssertionError)
 """What a model, a factorisation or one of torch's samplers may raise at an extreme θ."""
 
-_TRIES = 64
+_TRIES, _VAIN_TRIES = 64, 2
 _SURVEY, _LEAST_HELD = 256, 0.04
 _UNSTARTED = FilterState()
 
@@ -143,6 +145,7 @@ class Posterior:
         self.build, self.prior, self.data = build, prior, data
         self.num_overflows = torch.zeros((), dtype=torch.long, device=start.device)
         self._tried, self._refusal = 0, ""
+        self._rebuilt: dict[int, Rebuilt | None] = {}  # By the number of members.
         self._built: tuple[Tensor, Filter, Series] | None = None
         # One value of θ, with no batch of its own, shows which dimensions of y are its batch.
         self.sound, probe, series = self._probe(start)
@@ -177,9 +180,12 @@ class Posterior:
         self._tried += len(members.points) * fresh
         dead = (members.log_prior if fresh else members.log_likelihood).isneginf()
         try:
-            # Building is far cheaper than running, and is where most refusals come from.
-            built, refused = self._sift(members, lambda some: self._filter(some.points))
-            after, failed = self._sift(built, lambda some: self._run(some, stop), keep=True)
+            built, after, refused = members, self._run_again(members, stop), torch.zeros_like(dead)
+            if after is None:
+                # Building is far cheaper than running, and is where most refusals come from.
+                built, refused = self._sift(members, lambda some: self._filter(some.points))
+                after, failed = self._sift(built, lambda some: self._run(some, stop), keep=True)
+                refused = refused | failed
         except REFUSALS as error:
             if spare is None:
                 raise
@@ -188,7 +194,7 @@ class Posterior:
             self.num_overflows = self.num_overflows + (~dead).sum()
             return spare.without_likelihood(torch.ones_like(dead))
         broken = after.broken
-        overflowed = (refused | failed | broken) & ~dead
+        overflowed = (refused | broken) & ~dead
         self.num_overflows = self.num_overflows + overflowed.sum()
         if self.validate and (broken | overflowed).any():
             if spare is None and overflowed.any():
@@ -247,7 +253,7 @@ class Posterior:
         if self._built is not None and self._built[0] is points:
             return self._built[1:]
         count, lead = len(points), (len(points), *(1,) * len(self.batch))
-        pf, series = self._prepare(self.prior.values(points.reshape(*lead, -1)))
+        pf, series = self._prepare(self._values(points))
         pf = copy.copy(pf)
         # Shared, so that a model which fails to compile is tried once, not once a move.
         pf.compiler, pf.validate = self.compiler, False
@@ -270,8 +276,27 @@ class Posterior:
             pf = copy.copy(pf)
             pf.validate = True
         result = pf.run(series.window(members.state.t, stop), members.state, Outputs(moments=False))
-        last = result.log_factors[..., -1].reshape(len(members.points), -1).sum(-1)
-        return members._replace(state=result.state, log_factor=last)
+        count = len(members.points)
+        if result.engine.name == "native" and count not in self._rebuilt and Rebuilt.suits(pf):
+            self._rebuilt[count] = Rebuilt(pf, series, lambda at: self.build(self._values(at)))
+        return _continued(members, result.state, result.log_factors[..., -1])
+
+    def _run_again(self, members: Ensemble, stop: int) -> Ensemble | None:
+        """The same as ``_run``, if the native code of an earlier run can take these values too."""
+        count = len(members.points)
+        if (rebuilt := self._rebuilt.get(count)) is None:
+            return None
+        with contextlib.suppress(*REFUSALS):
+            if (found := rebuilt.continued(members.points, members.state, stop)) is not None:
+                rebuilt.served += 1
+                return _continued(members, *found)
+        rebuilt.served -= 1
+        if rebuilt.served < -_VAIN_TRIES:
+            self._rebuilt[count] = None
+        return None
+
+    def _values(self, points: Tensor) -> Tree:
+        return self.prior.values(points.reshape(len(points), *(1,) * len(self.batch), -1))
 
     def _sift(
         self, members: Ensemble, attempt: Callable[[Ensemble], Tree], *, keep: bool = False
@@ -348,6 +373,11 @@ class Posterior:
             )
         y, inputs, lengths = self.data
         return pf, pf.prepare(y, inputs, lengths)
+
+
+def _continued(members: Ensemble, state: FilterState, last_factors: Tensor) -> Ensemble:
+    last = last_factors.reshape(len(members.points), -1).sum(-1)
+    return members._replace(state=state, log_factor=last)
 
 
 def _stand_ins(unsound: Tensor) -> Tensor:

@@ -10,10 +10,16 @@ from torch import Tensor
 from ..conditional import RaoBlackwellisedFilter
 from ..core.cloud import times
 from ..core.population import Population
-from ..core.tree import align, select
-from ..core.weights import average, normalise
-from ..filters.base import Filter, Mutation, founders
+from ..core.tree import Tree, align, select
+from ..core.weights import average
+from ..data.series import Row
+from ..engines.native.recipe import Measures, Outcome, Recipe
+from ..engines.native.runner import Programs
+from ..engines.native.trace import Unsupported
+from ..filters.base import Filter, Mutation, Policy
+from ..filters.native import NativeSteps, require_described
 from ..filters.particle import ParticleFilter
+from ..filters.recording import Record
 from ..models.step import Step
 from .posterior import REFUSALS
 
@@ -45,6 +51,26 @@ class Walk(NamedTuple):
         return (points + steps).clamp(self.low, self.high)
 
 
+class SwarmSteps(NativeSteps):
+    """On the native engine, a pass that the model refuses any θ of is taken again eagerly."""
+
+    def recipe(self) -> Recipe:
+        return super().recipe()._replace(trusts_checks=True)
+
+    def programs(self) -> Programs:
+        return {}  # Each pass has a filter of its own.
+
+    def measure(self, particles: Tree, size: int) -> Measures:
+        found = super().measure(particles, size)
+        return found._replace(
+            averaged={**found.averaged, "centre": self.unpacked(particles)[0][POINTS]}
+        )
+
+    def record(self, outcome: Outcome, rows: Row) -> Record:
+        centre = outcome.measures.averaged["centre"]
+        return super().record(outcome, rows)._replace(diagnostics={"centre": centre})
+
+
 class SwarmFilter(Filter):
     """Select as ``template`` does, move each particle's θ, and mutate with the filter of that θ.
 
@@ -58,6 +84,8 @@ class SwarmFilter(Filter):
         move: From points, and whether the step is the first, to the next points.
     """
 
+    native_steps = SwarmSteps
+
     def __init__(
         self,
         template: Filter,
@@ -67,6 +95,7 @@ class SwarmFilter(Filter):
     ) -> None:
         super().__init__(template.model, len(swarm), validate=False)
         self.template, self.build, self.swarm, self.move = template, build, swarm, move
+        self.compiler = template.compiler.without_inductor()
 
     def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
         if getattr(self.template, "lookahead", None) is None:
@@ -74,12 +103,20 @@ class SwarmFilter(Filter):
         own = self.build(population.particles[POINTS])
         return own.select(population, Step(own.model, step.layout, step.row))
 
+    def policy(self) -> Policy:
+        require_described(self.template)
+        policy = self.template.policy()
+        if policy.tilts:
+            raise Unsupported("each particle's look-ahead needs its own parameters")
+        return policy
+
     def mutate(self, parents: dict[str, Tensor], step: Step) -> Mutation:
         def mutated(points: Tensor) -> Mutation:
             # Building is far cheaper than mutating, and is where most refusals come from.
             points, own = with_retreat(self.build, points, before)
             particles, log_gain, _ = own.mutate(parents, Step(own.model, step.layout, step.row))
-            return Mutation({**particles, POINTS: points}, log_gain)
+            sound = log_gain.nan_to_num(-math.inf, -math.inf, -math.inf)
+            return Mutation({**particles, POINTS: points}, sound)
 
         before = parents.get(POINTS, self.swarm)
         return with_retreat(mutated, self.move(before, POINTS not in parents), before)[1]
@@ -87,12 +124,9 @@ class SwarmFilter(Filter):
     def advance(
         self, population: Population | None, step: Step
     ) -> tuple[Population, Tensor, Tensor | None]:
-        parents, ancestors = founders(step) if population is None else self.select(population, step)
-        particles, log_gain, _ = self.mutate(parents.particles, step)
-        sound = (parents.log_weights + log_gain).nan_to_num(-math.inf, -math.inf, -math.inf)
-        log_weights, log_factor = normalise(sound)
-        step.diagnostics["centre"] = average(log_weights.exp(), particles[POINTS])
-        return Population(particles, log_weights), log_factor, ancestors
+        after, log_factor, ancestors = super().advance(population, step)
+        step.diagnostics["centre"] = average(after.log_weights.exp(), after.particles[POINTS])
+        return after, log_factor, ancestors
 
 
 def require_plain(template: Filter) -> Filter:

@@ -1,0 +1,124 @@
+"""Reductions and linear algebra on one particle's small arrays of nodes."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import torch
+
+from .cells import Nodes
+from .elementwise import absolute, maximum, minimum, power
+from .graph import Node, where
+
+Row: TypeAlias = Sequence[Node] | Nodes
+
+
+def total(row: Row) -> Node:
+    """The sum, taken pairwise."""
+    middle = len(row) // 2
+    return total(row[:middle]) + total(row[middle:]) if middle else row[0]
+
+
+def dot(first: Row, second: Row) -> Node:
+    """Σ first·second."""
+    found = first[0] * second[0]
+    for a, b in zip(first[1:], second[1:], strict=True):
+        found = a.call("multiply_add", b, found) if a.dtype.is_floating_point else found + a * b
+    return found
+
+
+def log_sum_exp(row: Row) -> Node:
+    """As ``torch.logsumexp``."""
+    peak = functools.reduce(maximum, row)
+    peak = where(absolute(peak).equals(math.inf), 0, peak)
+    return total([(x - peak).call("exp") for x in row]).call("log") + peak
+
+
+def norm(row: Row, order: float) -> Node:
+    """As ``torch.linalg.vector_norm``."""
+    sizes = [absolute(x) for x in row]
+    if math.isinf(order):
+        return functools.reduce(maximum if order > 0 else minimum, sizes)
+    if order == 0:
+        return total([x.differs(0).to(x.dtype) for x in row])
+    return power(total([power(size, order) for size in sizes]), 1 / order)
+
+
+def extreme(row: Row, beats: Callable[[Node, Node], Node]) -> tuple[Node, Node]:
+    """The first value that none beats, or the first NaN, and its index."""
+    best, index = row[0], row[0].graph.constant(0, torch.int64)
+    for place, x in enumerate(row[1:], 1):
+        better = beats(x, best) | (x.isnan() & ~best.isnan())
+        best, index = where(better, x, best), where(better, place, index)
+    return best, index
+
+
+def softmax(row: Row, log: bool) -> list[Node]:
+    """As ``torch.softmax``, or its log."""
+    peak = functools.reduce(maximum, row)
+    terms = [(x - peak).call("exp") for x in row]
+    if log:
+        return [x - peak - total(terms).call("log") for x in row]
+    return [term / total(terms) for term in terms]
+
+
+def standardised(row: Row, eps: Node) -> list[Node]:
+    """(x − mean) / √(variance + eps)."""
+    gaps = [x - total(row) / len(row) for x in row]
+    spread = (dot(gaps, gaps) / len(row) + eps).call("sqrt")
+    return [gap / spread for gap in gaps]
+
+
+def _unless(failed: Node, matrix: Nodes) -> Nodes:
+    """NaN where a factorisation has failed, by which the filter finds the step and the series."""
+    return np.frompyfunc(lambda x: where(failed, math.nan, x), 1, 1)(matrix)
+
+
+def cholesky(matrix: Nodes) -> tuple[Nodes, Node]:
+    """The lower factor, and LAPACK's status: the order of the first minor that is not positive."""
+    size, graph = len(matrix), matrix[0, 0].graph
+    root = np.full((size, size), matrix[0, 0].coerce(0), object)
+    status = graph.constant(0, torch.int32)
+    for j in range(size):
+        rest = [
+            matrix[i, j] - dot(root[i, :j], root[j, :j]) if j else matrix[i, j]
+            for i in range(j, size)
+        ]
+        status = where(status.equals(0) & ~(rest[0] > 0), j + 1, status)
+        root[j, j] = rest[0].call("sqrt")
+        root[j + 1 :, j] = [entry / root[j, j] for entry in rest[1:]]
+    return _unless(status.differs(0), root), status
+
+
+def substitute(matrix: Nodes, right: Nodes, upper: bool, unit: bool = False) -> Nodes:
+    """The solution of a triangular system with one right-hand side."""
+    if upper:
+        return substitute(matrix[::-1, ::-1], right[::-1], False, unit)[::-1]
+    found = np.empty(len(right), object)
+    for i in range(len(right)):
+        rest = right[i] - dot(matrix[i, :i], found[:i]) if i else right[i]
+        found[i] = rest if unit else rest / matrix[i, i]
+    return found
+
+
+def solve(matrix: Nodes, right: Nodes) -> tuple[Nodes, Node]:
+    """Gaussian elimination with partial pivoting, for one right-hand side; and 1 if singular."""
+    size = len(right)
+    rows = [[*matrix[i], right[i]] for i in range(size)]
+    for j in range(size):
+        for i in range(j + 1, size):
+            swap = absolute(rows[i][j]) > absolute(rows[j][j])
+            for k in range(j, size + 1):
+                a, b = rows[j][k], rows[i][k]
+                rows[j][k], rows[i][k] = where(swap, b, a), where(swap, a, b)
+        for i in range(j + 1, size):
+            factor = rows[i][j] / rows[j][j]
+            for k in range(j + 1, size + 1):
+                rows[i][k] = rows[i][k] - factor * rows[j][k]
+    reduced = np.array(rows, object)
+    singular = functools.reduce(operator.or_, [rows[j][j].equals(0) for j in range(size)])
+    found = substitute(reduced[:, :size], reduced[:, size], upper=True)
+    return _unless(singular, found), singular.to(torch.int32)

@@ -1,0 +1,60 @@
+// A run of a filter, as launch.py describes it. The two must list the same fields.
+#pragma once
+
+#include "resampling.h"
+#include "stage.h"
+#include "team.h"
+
+namespace hsmc {
+
+// One component of the particles, in one of the job's tensors. All but `tensor` are in bytes.
+struct Column {
+  i64 tensor, offset, width, particle_stride, series_stride, step_stride;
+};
+
+// What is the same at every call of one program.
+struct Plan {
+  i64 particles, series;
+  i64 members;  // 2 for the coupled pairs of a multilevel filter. Each member has its own weights.
+  i64 has_families;  // Whether the last two components are the labels of families.h.
+  Scheme scheme;
+  double threshold;  // On ESS / N.
+
+  // mutate maps the carried components to new ones and the log-gains, and measure maps those to the
+  // measures. A tilt maps them, the last tilt's log η and its log-mean to log η. Tilts may be null.
+  Stage mutate, measure, tilt, second_tilt;
+  i64 carried;
+  i64 spread, averaged, peaked;  // Measures that need a variance, a mean alone, or a maximum.
+  const i64* member;             // The member that each component, then each measure, belongs to.
+  const i64* partner;            // For each measure of the first member, the other's, or −1.
+
+  // The carried components, then the log-weights. `before` is null at the first step.
+  const Column *before, *after;
+  i64 kept;  // How many of the first components `history` has, before log-weights and ancestors.
+  const Column* history;
+
+  const double* fixed;
+  const i32* columns;
+  i64 num_columns;
+
+  i64 measures() const { return spread + averaged + peaked; }
+};
+
+struct Job {
+  const Plan* plan;
+  i64 steps;
+  i64 threads, shares_series;  // Whether threads split each series, or take whole ones.
+  Parallel parallel;
+  char* const* tensors;
+  const double *timed, *substepped;
+  i64 timed_stride, substep_stride, substeps;
+  const u64* seeds;             // (steps)
+  const unsigned char* active;  // (steps, series), or null.
+  // (steps, series, fields): log-factors, ESSs, measures, variances, and any from the families.
+  void* records;
+  i64 fields;
+  u64* faults;  // (steps, series)
+  i64 stop;     // Set from another thread, to abandon the run.
+};
+
+}  // namespace hsmc

@@ -1,0 +1,98 @@
+// The particles of one series, one array for each component, and their way to and from torch.
+#pragma once
+
+#include "job.h"
+#include "team.h"
+
+namespace hsmc {
+
+// Call copy(word) with a number of that many bytes. Only the bits of a component matter here.
+template <class Copy>
+void by_width(i64 width, const Copy& copy) {
+  width == 4 ? copy(u32()) : copy(u64());
+}
+
+// One series at one step, in the job's tensors.
+struct Place {
+  const Job& job;
+  i64 series, step;
+
+  char* of(const Column& column) const {
+    const i64 offset = column.offset + series * column.series_stride + step * column.step_stride;
+    return job.tensors[column.tensor] + offset;
+  }
+  void read(const Column& column, void* array, i64 first, i64 count) const {
+    copy(column.width, static_cast<char*>(array), column.width, of(column), column.particle_stride,
+         first, count);
+  }
+  void write(const Column& column, const void* array, i64 first, i64 count) const {
+    copy(column.width, of(column), column.particle_stride, static_cast<const char*>(array),
+         column.width, first, count);
+  }
+
+ private:
+  static void copy(i64 width, char* to, i64 to_stride, const char* from, i64 from_stride, i64 first,
+                   i64 count) {
+    by_width(width, [=](auto word) {
+      for (i64 i = first; i < first + count; ++i) {
+        __builtin_memcpy(to + i * to_stride, from + i * from_stride, sizeof word);
+      }
+    });
+  }
+};
+
+class Particles {
+ public:
+  Particles(const Plan& plan, bool& failed)
+      : plan_(plan), offsets_(plan.carried + 1, failed), memory_(2 * lay_out(failed), failed) {}
+
+  // Component c of the current particles or of the next, from particle `first` on.
+  template <class T = char>
+  T* at(i64 c, i64 first = 0, bool next = false) const {
+    const i64 side = (flipped_ != next) * offsets_[plan_.carried];
+    return reinterpret_cast<T*>(&memory_[side + offsets_[c] + first * plan_.after[c].width]);
+  }
+
+  // The next particles become the current ones.
+  void flip() { flipped_ = !flipped_; }
+
+  // Fill a block's last pack with copies of its last particle.
+  void pad(i64 first, i64 count, bool next) {
+    for (i64 c = 0; count % LANES && c < plan_.carried; ++c) {
+      by_width(plan_.after[c].width, [&](auto word) {
+        auto* values = at<decltype(word)>(c, first, next);
+        for (i64 i = count; i % LANES; ++i) values[i] = values[count - 1];
+      });
+    }
+  }
+
+  void gather(i64 c, const i32* ancestors, i64 count, void* to) const {
+    by_width(plan_.after[c].width, [&](auto word) {
+      pick(at<decltype(word)>(c), ancestors, count, static_cast<decltype(word)*>(to));
+    });
+  }
+
+ private:
+  template <class Word>
+  static void pick(const Word* from, const i32* ancestors, i64 count, Word* to) {
+#pragma GCC unroll 8
+    for (i64 i = 0; i < count; ++i) to[i] = from[ancestors[i]];
+  }
+
+  i64 lay_out(bool failed) {
+    if (failed) return 0;
+    // One spare pack keeps the arrays off the stride at which they would share cache sets.
+    const i64 padded = (plan_.particles / LANES + 2) * LANES;
+    for (i64 c = 0; c < plan_.carried; ++c) {
+      offsets_[c + 1] = offsets_[c] + padded * plan_.after[c].width;
+    }
+    return offsets_[plan_.carried];
+  }
+
+  const Plan& plan_;
+  Array<i64> offsets_;
+  Array<char> memory_;
+  bool flipped_ = false;
+};
+
+}  // namespace hsmc

@@ -1,0 +1,96 @@
+"""What a trace holds. It has no tensor's value in it, so equal traces share their compiled code."""
+
+import enum
+import os
+import sys
+from typing import NamedTuple, TypeAlias
+
+import pyro
+import torch
+
+
+class Unsupported(Exception):
+    """The native engine cannot run this step. The message says why, for the user."""
+
+
+class NeedsGradient(Unsupported):
+    """The native engine has no backward pass."""
+
+    def __init__(self) -> None:
+        super().__init__("a gradient is needed")
+
+
+class NoCompiler(Unsupported):
+    """No C++ compiler was found. Inductor needs one too."""
+
+
+class Untraceable(Unsupported):
+    """The model raised. It may do so in any engine, and then eager code tells it best."""
+
+
+class Level(enum.IntEnum):
+    """How often a number that all particles share changes."""
+
+    FIXED = 0
+    TIMED = 1
+    SUBSTEPPED = 2
+
+
+class View(NamedTuple):
+    """A tensor that depends on the particles, as torch lays it over storage number ``storage``."""
+
+    storage: int
+    size: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int
+    dtype: torch.dtype
+
+
+class Pooled(NamedTuple):
+    """A tensor that does not, and its place in its level's pool. ``weak`` is a Python number."""
+
+    level: Level
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int
+    dtype: torch.dtype
+    weak: bool = False
+
+
+class Literal(NamedTuple):
+    """A few indices that are part of the code."""
+
+    values: tuple[int, ...]
+    shape: tuple[int, ...]
+
+
+Operand: TypeAlias = View | Pooled
+
+
+class Entry(NamedTuple):
+    """One of torch's operations, or a mark that :class:`.tracer.Tracer` names by a string."""
+
+    operation: object
+    arguments: tuple = ()
+    options: tuple[tuple[str, object], ...] = ()
+    results: tuple[View, ...] = ()
+
+
+_LIBRARIES = tuple(
+    os.path.dirname(path or "") + os.sep
+    for path in (torch.__file__, pyro.__file__, os.path.dirname(os.path.dirname(__file__)))
+)
+
+
+def whereabouts() -> str:
+    """The line of the user's that is running, or else that of a model or law of a library's."""
+    frame, nearest = sys._getframe(1), ""
+    while frame.f_back is not None and frame.f_code.co_name != "trace_stage":
+        path = frame.f_code.co_filename
+        place = f"{path}:{frame.f_lineno}, in {frame.f_code.co_name}"
+        if not path.startswith(_LIBRARIES) and "contextlib" not in path:
+            return place
+        plumbing = path.startswith(os.path.dirname(__file__)) or f"torch{os.sep}_" in path
+        nearest, frame = nearest or ("" if plumbing else place), frame.f_back
+    return nearest or "the filter's step"

@@ -1,0 +1,315 @@
+"""Running a step on a few particles, and noting what torch does that depends on them."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch._ops import OpOverload
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ...core import tracing
+from ...core.tree import T, Tree, leaves, tree_map
+from .escapes import Escapes
+from .rules import DRAWS, REARRANGEMENTS, RULES
+from .shared import Shared, address, tensors_in
+from .trace import Entry, Literal, NeedsGradient, Operand, Unsupported, View, whereabouts
+
+_SHAPED_LIKE = {
+    *("empty_like", "zeros_like", "ones_like", "full_like"),
+    *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"),
+}
+_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "is_same_size"}
+_INDEX_ARGUMENT = {"index": 1, "index_put": 1, "index_select": 2, "gather": 2}
+_CHECKS = {torch.ops.aten.all.default: True, torch.ops.aten.any.default: False}
+_LITERAL_INDICES, _MAX_FAULTS = 256, 60
+
+
+class _Traits(NamedTuple):
+    name: str
+    draws: bool
+    writes: bool
+    is_view: bool
+    is_composite: bool
+    is_pointwise: bool
+    has_rule: bool
+
+
+@functools.cache
+def _traits(operation: OpOverload) -> _Traits:
+    name, tags = operation.__name__.partition(".")[0], operation.tags
+    plain, draws = name.removesuffix("_"), torch.Tag.nondeterministic_seeded in tags
+    known = name in DRAWS if draws else plain in RULES or plain in REARRANGEMENTS
+    writes_out = any(argument.is_out for argument in operation._schema.arguments)
+    return _Traits(
+        plain,
+        draws,
+        operation._schema.is_mutable,
+        operation.is_view or name in _VIEWS or torch.Tag.inplace_view in tags,
+        operation._can_decompose(),
+        torch.Tag.pointwise in tags,
+        known and operation.namespace == "aten" and not writes_out,
+    )
+
+
+class Tracer(TorchDispatchMode):
+    """The trace of a step's stages, on particles of shape ``frame``.
+
+    The operations do run, which shows their shapes and which tensors share memory. Draws do not, so
+    that torch's generator is left alone. With ``locate``, ``places`` has each entry's line.
+    """
+
+    def __init__(self, frame: tuple[int, ...], locate: bool, trusts_checks: bool) -> None:
+        super().__init__()
+        self.frame, self.shared, self.locate = frame, Shared(), locate
+        self.entries, self.places = list[Entry](), list[str]()
+        self.trusts_checks = trusts_checks
+        self.faults: dict[str, int] = {}
+        self.refusal: Unsupported | None = None
+        self._storages: dict[int, int] = {}
+        self._alive: list[object] = []  # An address must not be used twice.
+        self._looped = self._quiet = False
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # It would import the compiler, which takes seconds.
+
+    def stand_in(self, row: T) -> T:
+        """A copy of one step's data, which the trace takes to change with time."""
+        copy = tree_map(lambda leaf: leaf.clone(memory_format=torch.contiguous_format), row)
+        for leaf in leaves(copy):
+            self.shared.add_row(leaf)
+        self._alive.append(copy)
+        return copy
+
+    def trace_stage(
+        self,
+        name: str,
+        function: Callable[..., tuple[T, Mapping[str, Tree]]],
+        *inputs: Tree,
+    ) -> T:
+        """Trace ``function(*inputs)``, whose inputs and results are ``(*frame, *event)``.
+
+        It also gives flags by description, which are True at a fault.
+        """
+        given = [tree_map(self._fresh, tree) for tree in inputs]
+        self._note(Entry("begin", tuple(self._view(leaf) for leaf in leaves(tuple(given)))))
+        token = tracing.ACTIVE.set(self)
+        try:
+            with self, Escapes(self._changes, self.refuse):
+                results, faults = function(*given)
+        finally:
+            tracing.ACTIVE.reset(token)
+        if self.refusal is not None:  # The model may have caught it.
+            raise self.refusal
+        if torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves(results)):
+            raise NeedsGradient
+        flags = tuple(
+            (self.faults.setdefault(what, len(self.faults)), self._operands(found))
+            for what, found in faults.items()
+            if leaves(found)
+        )
+        if len(self.faults) > _MAX_FAULTS:
+            raise Unsupported(f"it watches for over {_MAX_FAULTS} faults")
+        self._note(Entry("finish", (name, self._operands(results), flags)))
+        return results
+
+    def repeat(self, body: Callable[[T, Tensor], T], carry: T, counts: Tensor, most: int) -> T:
+        """See :class:`~torch_hsmc.core.tracing.Tracing`."""
+        if self._looped:
+            raise self.refuse("it has two loops of substeps")
+        self._looped, counts = True, counts.expand(self.frame)
+        with self._quietly():
+            inside, counter = tree_map(self._fresh, carry), torch.tensor(0, device="cpu")
+            self.shared.add_counter(counter, most)
+            self._alive.append(counter)
+            given = (self.shared.pool(counts), self._operands(carry), self._operands(inside, True))
+            self._note(Entry("open_loop", given))
+        ends = tree_map(lambda _, end: end, carry, body(inside, counter))
+        with self._quietly():
+            after = tree_map(self._fresh, ends)
+            self._note(Entry("close_loop", (self._operands(ends), self._operands(after, True))))
+        return after
+
+    def von_mises(self, concentration: Tensor) -> Tensor:
+        """See :class:`~torch_hsmc.core.tracing.Tracing`."""
+        with self._quietly():
+            angle = torch.zeros_like(concentration, memory_format=torch.contiguous_format)
+            self._note(
+                Entry("von_mises", (self._operand(concentration),), (), (self._view(angle),))
+            )
+        return angle
+
+    def owns(self, tensor: Tensor) -> bool:
+        """Whether ``tensor`` depends on the particles."""
+        return address(tensor) in self._storages
+
+    def _changes(self, tensor: Tensor) -> bool:
+        return not self._quiet and (self.owns(tensor) or self.shared.varies(tensor))
+
+    @contextlib.contextmanager
+    def _quietly(self) -> Iterator[None]:
+        """The tracer's own operations are no part of the trace."""
+        self._quiet = True
+        try:
+            yield
+        finally:
+            self._quiet = False
+
+    def refuse(self, why: str) -> Unsupported:
+        """The error for what the model is doing now."""
+        self.refusal = Unsupported(f"{why} (at {whereabouts()})")
+        return self.refusal
+
+    def __torch_dispatch__(
+        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        options, traits = kwargs or {}, _traits(func)
+        if self._quiet:
+            return func(*args, **options)
+        tensors = list(tensors_in((*args, *options.values())))
+        addresses = [address(tensor) for tensor in tensors]
+        own = any(each in self._storages for each in addresses)
+        if traits.name in _SHAPED_LIKE or traits.name.startswith("empty"):
+            out = func(*args, **options)
+            return out.zero_() if "empty" in traits.name else out
+        if traits.is_composite and (own or traits.draws or any(map(self.shared.varies, tensors))):
+            with self:
+                return func.decompose(*args, **options)
+        if not own and not traits.draws:
+            if traits.writes:
+                self.shared.forget()
+            if not any(map(self.shared.varies, tensors)):
+                return func(*args, **options)
+            self._alive.append(out := self.shared.call(func, args, options))
+            return out
+        if traits.is_view and func is not torch.ops.aten.view.dtype:
+            return func(*args, **options)
+        if traits.name == "_linalg_check_errors":
+            return None  # A failed factorisation gives NaN.
+        if self.trusts_checks and func in _CHECKS and args[0].dtype is torch.bool:
+            passed = func(*args)
+            if passed == _CHECKS[func]:
+                self._note(Entry("check", (self._operand(args[0]), _CHECKS[func])))
+                return passed
+        if not traits.has_rule:
+            return self._decompose(func, args, options)
+        return self._operate(func, traits, args, options)
+
+    def _decompose(self, func: OpOverload, args: tuple, options: dict) -> object:
+        from torch._decomp import decomposition_table
+
+        if func is torch.ops.aten._local_scalar_dense.default:
+            raise self.refuse("it reads or branches on a particle's value in Python")
+        if func in decomposition_table and func.namespace == "aten":
+            try:
+                with self:
+                    return decomposition_table[func](*args, **options)
+            except (Unsupported, RecursionError):
+                pass
+        raise self.refuse(f"it has no native code for {func}")
+
+    def _operate(self, func: OpOverload, traits: _Traits, args: tuple, options: dict) -> object:
+        if options.get("generator") is not None or any(
+            isinstance(a, torch.Generator) for a in args
+        ):
+            raise self.refuse("it draws from a generator of its own")
+        if traits.name == "bernoulli" and not traits.writes and len(args) > 1:
+            with self:
+                return torch.empty_like(args[0]).bernoulli_(args[1])
+        given = [self._describe(item, traits.is_pointwise) for item in args]
+        place = _INDEX_ARGUMENT.get(traits.name)
+        if place is not None and self._are_literal(list(tensors_in([args[place]]))):
+            given[place] = _literal(args[place])
+        named = tuple((k, self._describe(v, traits.is_pointwise)) for k, v in options.items())
+        if traits.writes and not self.owns(args[0]):
+            self._adopt(args[0])
+        out = self._instead(func, traits, args, options) if traits.draws else func(*args, **options)
+        results = tuple(self._view(tensor) for tensor in tensors_in([out]) if tensor.numel())
+        if results:
+            self._note(Entry(func, tuple(given), named, results))
+        return out
+
+    def _adopt(self, target: Tensor) -> None:
+        """A shared tensor is about to be given particles' own numbers."""
+        whole = target if target._base is None else target._base
+        size = whole.untyped_storage().nbytes() // whole.itemsize
+        if whole.numel() != size:
+            raise self.refuse("it writes into a view of a tensor that it did not make")
+        if target.numel() < size:
+            before = self.shared.pool(whole)
+            self._note(Entry("adopt", (self._view(whole), before)))
+
+    def _instead(self, func: OpOverload, traits: _Traits, args: tuple, options: dict) -> Tensor:
+        """A tensor like a draw, with a value that is safe, and that differs between sizes."""
+        tensors, safe = list(tensors_in(args)), 1 / self.frame[0]
+        if traits.name == "multinomial":
+            return tensors[0].new_zeros((*tensors[0].shape[:-1], args[1]), dtype=torch.long)
+        if traits.name.startswith("randint"):
+            safe = [0, *[item for item in args if isinstance(item, int)]][-2]
+        elif traits.name in ("bernoulli", "poisson", "binomial"):
+            safe = 0
+        if traits.writes:
+            return args[0].fill_(safe)
+        dtype = options.get("dtype") or (tensors[0].dtype if tensors else None)
+        dtype = dtype or (torch.long if traits.name == "randint" else None)
+        sizes = [item for item in args if isinstance(item, list)]
+        sizes = sizes or [list(tensor.shape) for tensor in tensors]
+        return torch.full(torch.broadcast_shapes(*sizes), safe, dtype=dtype, device="cpu")
+
+    def _are_literal(self, indices: Sequence[Tensor]) -> bool:
+        return all(
+            index.numel() <= _LITERAL_INDICES
+            and index.dtype is torch.long
+            and not (self.owns(index) or self.shared.varies(index))
+            for index in indices
+        )
+
+    def _describe(self, item: object, is_pointwise: bool) -> object:
+        if isinstance(item, Tensor):
+            return self._operand(item)
+        if isinstance(item, list | tuple):
+            return tuple(self._describe(each, False) for each in item)
+        if isinstance(item, float) and not math.isfinite(item):
+            return math.nan if math.isnan(item) else item  # Only the same NaN is equal in a tuple.
+        # Any but the commonest numbers may well be another in the next call.
+        is_number = isinstance(item, float) or (isinstance(item, int) and is_pointwise)
+        if is_number and not (abs(item) <= 4 and item % 0.5 == 0):  # type: ignore[arg-type, operator]
+            return self.shared.pool_number(item)  # type: ignore[arg-type]
+        return item
+
+    def _operand(self, tensor: Tensor) -> Operand:
+        if not tensor.is_cpu or tensor.is_complex():
+            raise self.refuse(f"it uses a {tensor.dtype} tensor on {tensor.device}")
+        self._alive.append(tensor)
+        return self._view(tensor) if self.owns(tensor) else self.shared.pool(tensor)
+
+    def _operands(self, tree: Tree, fresh: bool = False) -> tuple[Operand, ...]:
+        found = leaves(tree)
+        if any(leaf.shape[: len(self.frame)] != self.frame for leaf in found):
+            raise Unsupported("a tensor that it carries has no value for each particle")
+        return tuple(map(self._view if fresh else self._operand, found))
+
+    def _fresh(self, tensor: Tensor) -> Tensor:
+        return tensor.clone(memory_format=torch.contiguous_format)
+
+    def _view(self, tensor: Tensor) -> View:
+        self._alive.append(tensor)
+        storage = tensor.untyped_storage()
+        number = self._storages.setdefault(storage.data_ptr() or -1, len(self._storages))
+        layout = tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
+        return View(number, storage.nbytes() // tensor.itemsize, *layout, tensor.dtype)
+
+    def _note(self, entry: Entry) -> None:
+        self.entries.append(entry)
+        if self.locate:
+            self.places.append(whereabouts())
+
+
+def _literal(item: object) -> object:
+    if isinstance(item, Tensor):
+        return Literal(tuple(item.flatten().tolist()), tuple(item.shape))
+    return tuple(map(_literal, item)) if isinstance(item, list | tuple) else item

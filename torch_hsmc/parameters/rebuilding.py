@@ -1,0 +1,78 @@
+"""Running the filters of new values of θ natively, without building or tracing them again.
+
+``build`` is traced as a part of the step, with θ as one more covariate. What a model's constructor
+works out from θ, and the checks that it makes, are then replayed like any function of the data.
+"""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ..core.tree import Tree, tree_map
+from ..data.series import Series
+from ..engines.native.recipe import Recipe
+from ..engines.native.runner import Programs
+from ..engines.native.trace import Unsupported
+from ..filters.base import Filter, Mutation, Policy
+from ..filters.native import NativeSteps
+from ..filters.recording import Carry, Outputs, Recorder
+from ..filters.state import FilterState
+from ..laws.switches import unvalidated
+from ..models.step import Step
+
+
+class _RebuiltSteps(NativeSteps):
+    owner: "Rebuilt"
+
+    def recipe(self) -> Recipe:
+        return super().recipe()._replace(always_starts=True)
+
+    def programs(self) -> Programs:
+        return self.owner.programs
+
+
+class Rebuilt(Filter):
+    """Stands for ``build(points)`` at any points of the shape that gave ``template`` its series."""
+
+    def __init__(self, template: Filter, series: Series, build: Callable[[Tensor], Filter]) -> None:
+        super().__init__(template.model, template.num_particles, validate=False)
+        self.series, self.build, self._policy = series, build, template.policy()
+        self.programs: Programs = {}
+        self.served = 0  # The runs that it took, less those that it could not.
+
+    @staticmethod
+    def suits(template: Filter) -> bool:
+        """Whether the filter does nothing with θ but in its mutation."""
+        return getattr(template, "proposal", None) is None and not template.policy().tilts
+
+    def policy(self) -> Policy:
+        return self._policy
+
+    def mutate(self, parents: dict[str, Tree], step: Step) -> Mutation:
+        own, row = self.build(step.row.features), step.row._replace(features=None)
+        return own.mutate(parents, Step(own.model, step.layout, row))
+
+    def continued(
+        self, points: Tensor, state: FilterState, stop: int
+    ) -> tuple[FilterState, Tensor] | None:
+        """``state`` at ``stop`` and the last log-factor, or ``None`` if a filter must be built."""
+        layout, rows = self.series.window(state.t, stop)
+        rows = rows._replace(features=points.expand(len(rows.t), *points.shape))
+        native = _RebuiltSteps(Recorder(self, layout, Outputs(moments=False)), state.t)
+        carry = None if state.population is None else Carry(state.population)
+        total, done = state.total, 0
+        while done < len(rows.t):
+            try:
+                with unvalidated():
+                    made = native(carry, tree_map(lambda leaf, at=done: leaf[at:], rows), done)
+            except Unsupported:
+                return None
+            if made is None:
+                return None
+            carry, log_factors = made[0], made[1].log_factor.double()
+            total = log_factors.sum(0) if total is None else total + log_factors.sum(0)
+            done += len(log_factors)
+        assert carry is not None
+        ended = None if rows.active is None else ~rows.active[-1]
+        after = FilterState(state.t + done, carry.population, total, ended=ended, layout=layout)
+        return after, log_factors[-1].to(layout.frame.dtype)
