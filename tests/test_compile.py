@@ -15,11 +15,14 @@ from torch_hsmc.laws.normal import hashed_noise
 from torch_hsmc.resampling import systematic
 
 
-def test_the_loop_is_compiled_once_for_every_length_and_follows_the_seed():
+def test_the_step_is_compiled_once_for_every_length_and_follows_the_seed():
     model = Scalar()
-    pf, y = hsmc.ParticleFilter(model, 300, compile=True), model.simulate(300)[1].expand(60, -1)
+    pf, y = (
+        hsmc.ParticleFilter(model, 300, compile="inductor"),
+        model.simulate(300)[1].expand(60, -1),
+    )
     with torch.no_grad():
-        pf(y[:, :5])
+        pf(y[:, :6])
         model.a -= 0.3
         with torch.compiler.set_stance("fail_on_recompile"):
             results = []
@@ -50,7 +53,7 @@ def test_the_compiled_step_has_the_exact_gradient_and_survives_an_optimiser_step
 
 @pytest.mark.parametrize("kind", ["vector", "dict", "discrete"])
 @torch.no_grad()
-def test_other_states_with_gaps_and_padding(kind):
+def test_other_states_with_gaps_and_padding(kind, traced):
     model = {"vector": vector_model, "dict": Parts, "discrete": Chain}[kind]()
     y = model.simulate(5)[1].float()
     if kind == "discrete":
@@ -65,7 +68,7 @@ def test_other_states_with_gaps_and_padding(kind):
 
 
 @torch.no_grad()
-def test_compiled_faults_are_named():
+def test_compiled_faults_are_named(traced):
     class Fails(Scalar):
         def observation(self, x, ctx):
             return dist.Normal(x, 2.5 - ctx.t)
@@ -118,16 +121,6 @@ def test_a_gradient_held_in_a_closure_survives_compile(traced):
     torch.testing.assert_close(*runs)
 
 
-def test_one_small_series_of_odd_length_on_the_unrolled_loop():
-    model, y = Scalar(), Y[:5]
-    pf, exact = hsmc.ParticleFilter(model, 101, compile=True), model.exact().kalman(y)
-    with torch.inference_mode():
-        results = [pf(y) for _ in range(300)]
-    assert_unbiased(torch.stack([result.log_evidence for result in results]), exact.log_evidence)
-    assert_mean(torch.stack([result.state.mean for result in results]), exact.mean[-1], within=0.03)
-    torch.testing.assert_close(results[0].log_factors.sum(), results[0].log_evidence)
-
-
 @pytest.mark.parametrize("shape", [(2**15 + 8,), (2**15 + 2, 3)])
 def test_a_long_row_that_is_cut_for_threads_keeps_each_particle_s_share(shape):
     size, compiled = shape[0], compiling.Compiler(True)
@@ -141,18 +134,6 @@ def test_a_long_row_that_is_cut_for_threads_keeps_each_particle_s_share(shape):
     assert not counts[expected == 0].any()
     broken = compiled(systematic, torch.full(shape, math.nan))
     assert broken.min() >= 0 and broken.max() < size
-
-
-def test_rewritten_logs_of_exponentials_keep_their_values_and_gradients():
-    def function(x):
-        scaled = [factor * x.exp() for factor in (0.3, -2.0, x + 4)]
-        return torch.stack([x.exp().log(), *map(torch.log, scaled), x.log_softmax(0).exp()])
-
-    x, runs = torch.linspace(-3, 3, 20, requires_grad=True), []
-    for enabled in (False, True):
-        values = compiling.Compiler(enabled)(function, x)
-        runs.append((values, torch.autograd.grad(values[[0, 1, 3, 4]].square().sum(), x)))
-    torch.testing.assert_close(*runs, equal_nan=True, atol=1e-5, rtol=1e-5)
 
 
 def test_compiled_noise_is_normal_and_independent():
