@@ -1,6 +1,5 @@
 """Simulators, diffusions, the multilevel filter and parameter inference on the native engine."""
 
-import math
 
 import maximum_likelihood
 import multilevel_exact
@@ -86,13 +85,8 @@ def test_each_level_has_the_increment_and_the_variance_of_the_eager_one(coupling
     means = torch.stack([multilevel_exact.ou(ou(), Y, UNEVEN, level).mean for level in range(3)])
     exact = means.diff(dim=0, prepend=torch.zeros_like(means[:1]))
     assert_mean(found.increments.transpose(0, 1), exact, within=0.02)
-    ratios = found.increment_variances / eager.increment_variances.mean(1, keepdim=True)
-    assert_mean(
-        ratios.transpose(0, 1)
-        - eager.increment_variances.transpose(0, 1) / eager.increment_variances.mean(1),
-        0.0,
-        within=0.4,
-    )
+    own, other = (result.increment_variances.transpose(0, 1) for result in (found, eager))
+    assert_mean((own - other) / other.mean(0), 0.0, within=0.4)
 
 
 @pytest.mark.parametrize("coupling", ["maximal", "sorted"])
@@ -164,4 +158,4 @@ def test_iterated_filtering_reaches_the_maximum(problem, calls):
     }[problem]
     best = IF2(lambda theta: native(build(theta).model, 300), prior)(y).best
     assert calls["launches"] > 30
-    assert -0.01 < top() - exact(*best.values()) < 0.5 and math.isfinite(top())
+    assert -0.01 < top() - exact(*best.values()) < 0.5

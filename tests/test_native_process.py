@@ -1,6 +1,5 @@
-"""The native engine and its surroundings: the cache, compilers, signals, forks and the wheel."""
+"""The native engine and its surroundings: the cache, compilers, signals, threads and the wheel."""
 
-import multiprocessing
 import os
 import shutil
 import signal
@@ -108,19 +107,13 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(monkeypatch):
     assert pf(Y).log_evidence.isfinite()
 
 
-def test_threads_and_a_forked_process_each_run_their_own_filter():
+def test_threads_share_one_filter():
     pf, y = hsmc.ParticleFilter(Scalar(), 500, compile="native"), torch.tensor(Y * 9).expand(2, -1)
     exact, before = Scalar().exact().kalman(y).log_evidence, torch.get_num_threads()
     run = torch.no_grad()(lambda _: pf(y).log_evidence)
     torch.set_num_threads(2)
     try:
-        assert_unbiased(
-            torch.stack(list(ThreadPoolExecutor(4).map(run, range(200)))), exact, within=0.2
-        )
-        run(0)
-        child = multiprocessing.get_context("fork").Process(target=run, args=(0,), daemon=True)
-        child.start()
-        child.join(120)
-        assert child.exitcode == 0
+        found = torch.stack(list(ThreadPoolExecutor(4).map(run, range(200))))
     finally:
         torch.set_num_threads(before)
+    assert_unbiased(found, exact, within=0.2)

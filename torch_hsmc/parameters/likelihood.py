@@ -154,7 +154,7 @@ class Likelihood:
         def move(before: Tensor, is_first: bool) -> Tensor:
             return own.move(swarm if is_first else before, is_first)
 
-        result = self._run(series.repeated(count), fallback, move)
+        result = self._run(series.repeated(count), fallback, move, may_compile=True)
         assert result.state.population is not None
         particles, log_weights = result.state.population
         cloud = Population(particles[POINTS], log_weights)
@@ -163,9 +163,15 @@ class Likelihood:
         return cloud, result.diagnostics["centre"][at], result.log_factors[at]
 
     def _run(
-        self, series: Series, swarm: Tensor, move: Callable[[Tensor, bool], Tensor]
+        self,
+        series: Series,
+        swarm: Tensor,
+        move: Callable[[Tensor, bool], Tensor],
+        may_compile: bool = False,
     ) -> FilterResult:
         swarm_filter = SwarmFilter(self.template, self.filter_at, swarm, move)
+        if may_compile:
+            swarm_filter = swarm_filter.variant(compiler=self.template.compiler.without_inductor())
         return swarm_filter.run(series.resized(len(swarm)), FilterState(), Outputs(moments=False))
 
     def _evaluate(self, points: Tensor) -> Tensor:

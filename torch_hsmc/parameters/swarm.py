@@ -10,6 +10,7 @@ from torch import Tensor
 from ..conditional import RaoBlackwellisedFilter
 from ..core.cloud import times
 from ..core.population import Population
+from ..core.tracing import tracing
 from ..core.tree import Tree, align, select
 from ..core.weights import average
 from ..data.series import Row
@@ -95,7 +96,6 @@ class SwarmFilter(Filter):
     ) -> None:
         super().__init__(template.model, len(swarm), validate=False)
         self.template, self.build, self.swarm, self.move = template, build, swarm, move
-        self.compiler = template.compiler.without_inductor()
 
     def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
         if getattr(self.template, "lookahead", None) is None:
@@ -157,6 +157,8 @@ def with_retreat(attempt: Callable[[Tensor], T], new: Tensor, old: Tensor) -> tu
     except torch.linalg.LinAlgError:
         raise  # The loop repeats the step, with NaN for the matrices that failed.
     except REFUSALS:
+        if tracing():
+            raise  # The native engine then leaves the pass to torch.
         attempt(old)
     scaled = (new - old.mean(0)) / new.std(0).clamp(min=torch.finfo(new.dtype).tiny)
     rank = scaled.square().sum(-1).argsort(0).argsort(0) / len(new)
