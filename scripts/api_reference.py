@@ -12,7 +12,16 @@ PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 OPAQUE = ("torch_hsmc.gradients", "torch_hsmc.moves")
 LIGHTNING = ("_step", "_dataloader", "setup", "_optimizers", "_callbacks", "_gradient_clipping")
 # How the library's parts drive one another.
-PLUMBING = ("prepare", "run", "run_level", "variant", "set_up", "sample_parents", "log_backward")
+PLUMBING = (
+    "prepare",
+    "run",
+    "run_level",
+    "variant",
+    "policy",
+    "set_up",
+    "sample_parents",
+    "log_backward",
+)
 PLUMBING += ("log_metrics", "loss_scale", "jump", "take_shape_from", "point")
 # They stand once, under the class that users extend.
 HOOKS = ("advance", "bind", "moments", "mutate", "select")

@@ -1,6 +1,5 @@
 """Simulators, diffusions, the multilevel filter and parameter inference on the native engine."""
 
-
 import maximum_likelihood
 import multilevel_exact
 import pyro.distributions as dist
