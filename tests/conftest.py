@@ -40,6 +40,7 @@ def everywhere_native(request, monkeypatch):
         return
     build = hsmc.Filter.__init__
 
+    @functools.wraps(build)
     def natively(self, *arguments, **options):
         build(self, *arguments, **options)
         self.compiler.native |= not self.compiler.enabled
