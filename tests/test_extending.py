@@ -36,7 +36,7 @@ def test_either_half_of_a_step_can_be_replaced(no_grad):
     model, y = Chain(), torch.tensor([0.0, 4, 6, 1])
     exact = model.enumerate(y)[1].logsumexp(0)
     for kind in (hsmc.Filter, TwoDraws, Always):
-        assert_unbiased(kind(model, 30)(y.expand(1000, -1)).log_evidence, exact, within=0.06)
+        assert_unbiased(kind(model, 30)(y.expand(2000, -1)).log_evidence, exact, within=0.06)
 
 
 def test_an_estimator_of_ones_own():

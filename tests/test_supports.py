@@ -290,7 +290,7 @@ def test_a_proposal_keeps_a_states_mass_at_an_edge(family, build):
         "beta": (dist.Beta(0.05, 0.05), dist.Bernoulli, 1.0, math.log(0.5)),
     }[family]
     model = model_of(lambda: law, lambda x: law, seen)
-    found = hsmc.ParticleFilter(model, 300, proposal=build(model))(torch.full((30, 2), y))
+    found = hsmc.ParticleFilter(model, 300, proposal=build(model))(torch.full((60, 2), y))
     assert_unbiased(found.log_evidence, 2 * exact, within=0.08)
 
 
