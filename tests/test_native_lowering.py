@@ -192,7 +192,7 @@ REFUSED = {
     "branch": (lambda x: x if x[0, 0] > 0 else -x, "branches"),
     "numpy": (lambda x: torch.from_numpy(x.numpy() + 1), "numpy"),
     "list": (lambda x: torch.tensor(x.tolist()), "tolist"),
-    "rebuilt": (lambda x: x + torch.tensor([x[0, 0]]), "torch.stack"),
+    "rebuilt": (lambda x: x + torch.tensor([x[0, 0]]), "see each other"),
     "own generator": (lambda x: torch.randn(x.shape, generator=generator), "generator"),
     "unknown": (lambda x: x.digamma(), "digamma"),
 }

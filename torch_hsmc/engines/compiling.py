@@ -101,6 +101,7 @@ class Compiler:
             torch.get_default_dtype(),
             torch.is_grad_enabled(),
             torch.is_autocast_enabled("cpu"),
+            torch.autograd.forward_ad._current_level,
         )
         kept = self._memo
         if kept is None or kept[0].root is not owner or not kept[0].holds() or am_i_wrapped():

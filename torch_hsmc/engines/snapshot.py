@@ -6,6 +6,7 @@ Whatever it cannot see into, such as a file, a clock or a generator, makes it ne
 is then traced at every call, which is slower and as right.
 """
 
+import collections
 import dis
 import enum
 import functools
@@ -16,6 +17,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from pyro.nn import PyroModule
 from torch import Tensor
 
 _TRUSTED = {
@@ -30,7 +32,11 @@ _UNSEEN = {
 _CONSTANTS = (
     *(type(None), type(...), int, float, complex, str, bytes, range, slice, enum.Enum),
     *(np.number, np.bool_, np.dtype, torch.dtype, torch.device),
-    *(types.GetSetDescriptorType, types.MemberDescriptorType, types.MappingProxyType),
+    *(types.GetSetDescriptorType, types.MemberDescriptorType),
+)
+_HOOKS_OF_ALL_MODULES = (
+    torch.nn.modules.module._global_forward_pre_hooks,
+    torch.nn.modules.module._global_forward_hooks,
 )
 _MOST_OBJECTS, _MOST_BYTES = 5000, 2**22
 
@@ -50,7 +56,8 @@ class Snapshot:
         self._attributes: list[tuple[object, str]] = []
         self._arrays: list[Tensor | np.ndarray] = []
         try:
-            self._visit(root)
+            for start in (root, *_HOOKS_OF_ALL_MODULES):
+                self._visit(start)
             self._then: tuple[list[object], list[object]] | None = self._now()
         except (Opaque, RuntimeError, TypeError, ValueError):
             self._then = None
@@ -93,6 +100,8 @@ class Snapshot:
             if item.nbytes > _MOST_BYTES or item.dtype == object:
                 raise Opaque
             self._arrays.append(item)
+            if type(item) not in (Tensor, torch.nn.Parameter, np.ndarray):
+                raise Opaque  # A subclass, such as a masked array, may hold more than its bytes.
         elif isinstance(item, types.FunctionType):
             yield from self._of_function(item)
         elif isinstance(item, type):
@@ -115,7 +124,9 @@ class Snapshot:
             yield from self._of_instance(item)
 
     def _of_instance(self, item: object) -> Iterator[object]:
-        if isinstance(item, dict):
+        if isinstance(item, PyroModule):  # It may read its parameters from Pyro's store.
+            raise Opaque
+        if isinstance(item, dict | types.MappingProxyType):
             self._views += [item.keys(), item.values()] if item else [item]
             yield from (*item.keys(), *item.values())
         elif isinstance(item, list | set | tuple | frozenset):
@@ -124,9 +135,7 @@ class Snapshot:
         else:
             # A class that is written in C, or that has slots, holds more than its __dict__ shows.
             bases = type(item).__mro__[:-1]
-            hidden = any(
-                base.__flags__ & _IMMUTABLE or vars(base).get("__slots__") for base in bases
-            )
+            hidden = any(map(_hides_state, bases))
             if not hasattr(item, "__dict__") or (
                 hidden and type(item) is not types.SimpleNamespace
             ):
@@ -134,7 +143,8 @@ class Snapshot:
         if type(item).__module__ not in ("builtins", "collections"):
             self._attributes.append((item, "__class__"))
             yield type(item)
-        if hasattr(item, "__dict__") and not isinstance(item, dict):
+        # Every module has a dozen ordered dicts of hooks, and nothing sets attributes on those.
+        if hasattr(item, "__dict__") and type(item) is not collections.OrderedDict:
             self._attributes.append((item, "__dict__"))
             yield vars(item)
 
@@ -154,45 +164,52 @@ class Snapshot:
             yield cell.cell_contents
         namespace = function.__globals__
         if str(namespace.get("__name__")).partition(".")[0] in _TRUSTED:
+            if function.__name__ in _UNSEEN:  # It has been given another name.
+                raise Opaque
             return
         self._attributes += [(function, n) for n in ("__code__", "__defaults__", "__kwdefaults__")]
         yield from (function.__defaults__, function.__kwdefaults__, vars(function))
-        names, loaded = _names(function.__code__)
-        for name in loaded:
-            self._globals.append((namespace, name))
-            yield from self._named(namespace.get(name), names, set())
+        for path in _paths(function.__code__):
+            yield self._named(namespace, path)
 
-    def _named(self, item: object, names: frozenset[str], above: set[int]) -> Iterator[object]:
-        """``item``, or of a user's module the attributes that a function ``names``."""
+    def _named(self, namespace: dict[str, object], path: tuple[str, ...]) -> object:
+        """The global at the head of ``path``, or of a user's module the attribute that follows."""
+        self._globals.append((namespace, path[0]))
+        item = namespace.get(path[0])
         if not isinstance(item, types.ModuleType) or _is_trusted(item):
-            yield item
-        elif "getattr" in names or "__getattr__" in vars(item):
-            raise Opaque
-        elif id(item) not in above:
-            found = names & vars(item).keys()
-            if not found:  # It is passed on whole.
-                raise Opaque
-            for name in found:
-                self._globals.append((vars(item), name))
-                yield from self._named(vars(item)[name], names, above | {id(item)})
+            return item
+        if len(path) == 1 or path[1] not in vars(item) or path[1] == "__dict__":
+            raise Opaque  # It is passed on whole, or works its attributes out.
+        return self._named(vars(item), path[1:])
 
 
 _IMMUTABLE = 1 << 8  # Python's flag for a class that is written in C.
 _BOOKKEEPING = {"__annotations__", "__dataclass_fields__", "__dataclass_params__", "_abc_impl"}
 
 
+_PLAIN_SIZE = type("Plain", (), {}).__basicsize__
+
+
+def _hides_state(cls: type) -> bool:
+    written_in_c = cls.__flags__ & _IMMUTABLE or cls.__basicsize__ > _PLAIN_SIZE
+    return bool(written_in_c or vars(cls).get("__slots__"))
+
+
 @functools.lru_cache(4096)
-def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """All names in ``code`` and the functions inside it, and those of them that are globals."""
-    instructions = list(dis.get_instructions(code))
+def _paths(code: types.CodeType) -> frozenset[tuple[str, ...]]:
+    """Each global that ``code`` or a function inside it loads, with the attributes that follow."""
+    instructions = [i for i in dis.get_instructions(code) if i.opname != "EXTENDED_ARG"]
     if _UNSEEN & set(code.co_names) or any(i.opname == "IMPORT_NAME" for i in instructions):
         raise Opaque
-    names = set(code.co_names)
-    loaded = {i.argval for i in instructions if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            names, loaded = names | _names(inner)[0], loaded | _names(inner)[1]
-    return frozenset(names), frozenset(loaded)
+    paths = set[tuple[str, ...]]()
+    for place, first in enumerate(instructions):
+        if first.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            rest = itertools.takewhile(
+                lambda i: i.opname in ("LOAD_ATTR", "LOAD_METHOD"), instructions[place + 1 :]
+            )
+            paths.add((first.argval, *[i.argval for i in rest]))
+    inner = [_paths(each) for each in code.co_consts if isinstance(each, types.CodeType)]
+    return frozenset(paths.union(*inner))
 
 
 def _is_trusted(item: object) -> bool:

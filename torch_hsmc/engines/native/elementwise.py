@@ -246,17 +246,13 @@ ARITHMETIC: dict[str, Formula] = {
 }
 """They compute in the dtype of their result, or for truth values in int32."""
 
-BITWISE: dict[str, Formula] = {
-    f"{kind}_{name}": formula
-    for kind in ("bitwise", "logical")
-    for name, formula in (
-        ("and", operator.and_),
-        ("or", operator.or_),
-        ("xor", operator.xor),
-        ("not", operator.invert),
-    )
+LOGIC: dict[str, Formula] = {
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
+    "not": operator.invert,
 }
-"""They compute in the dtype of their result."""
+"""Each has a bitwise form, in the dtype of its result, and a logical one, on truth values."""
 
 COMPARISONS: dict[str, Formula] = {
     **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")},

@@ -10,6 +10,12 @@ from .trace import Unsupported
 
 _READERS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "apply_", "map_"}
 _BUILDERS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_SCALAR_READERS = {"item", "__float__", "__int__", "__index__", "__bool__", "__complex__"}
+
+
+def _is_unobserved() -> bool:
+    """torch turns its dispatch modes off while it fills a new tensor from a list."""
+    return torch._C._dispatch_tls_is_dispatch_key_excluded(torch._C.DispatchKey.Python)
 
 
 class Escapes(TorchFunctionMode):
@@ -32,10 +38,15 @@ class Escapes(TorchFunctionMode):
         name, options = getattr(func, "__name__", ""), kwargs or {}
         if name in _READERS and self._changes(args[0]):
             raise self.refuse(f"it takes values out of torch with {name}")
+        if name in _SCALAR_READERS and self._changes(args[0]) and _is_unobserved():
+            raise self.refuse("it passes a list to a class of tensors; use torch.tensor")
+        if name == "new" and self._is_list(args[-1]):
+            raise self.refuse("it passes a list to new; use new_tensor")
         if name in _BUILDERS:
-            for item in (*args, *options.values()):
-                if isinstance(item, list | tuple) and self._changes(item):
-                    raise self.refuse(f"it calls {name} on a list; use torch.stack")
+            for item in filter(self._is_list, (*args, *options.values())):
+                return self._stacked(item, func(*args, **options))
+        elif name in ("__getitem__", "__setitem__") and self._lists_indices(args[1]):
+            raise self.refuse("it indexes by a list of tensors; use torch.stack")
         elif name == "__getitem__" and isinstance(args[1], tuple | Tensor):
             return self._index(args[0], args[1] if isinstance(args[1], tuple) else args[1:])
         elif name == "one_hot" and self._changes(args[0]):
@@ -44,6 +55,20 @@ class Escapes(TorchFunctionMode):
                 table = torch.eye(classes, dtype=torch.long, device="cpu")
                 return torch.nn.functional.embedding(args[0], table)
         return func(*args, **options)
+
+    def _is_list(self, item: object) -> bool:
+        return isinstance(item, list | tuple) and self._changes(item)
+
+    def _lists_indices(self, index: object) -> bool:
+        return any(map(self._is_list, index if isinstance(index, tuple) else [index]))
+
+    def _stacked(self, item: object, like: Tensor) -> Tensor:
+        """``like``, which torch has read from the nested list ``item``, made in the open."""
+        if not self._changes(item):
+            return like
+        if isinstance(item, list | tuple):
+            return torch.stack([self._stacked(*pair) for pair in zip(item, like, strict=True)])
+        return torch.as_tensor(item).detach().to(like.dtype).reshape(like.shape)
 
     def _is_scalar(self, item: object) -> bool:
         whole = isinstance(item, Tensor) and item.dtype is torch.long and not item.dim()

@@ -494,7 +494,8 @@ REARRANGEMENTS = {
 
 RULES: dict[str, Rule] = {
     **{n: _elementwise(f, lambda c: _numeric(c.dtype)) for n, f in elementwise.ARITHMETIC.items()},
-    **{n: _elementwise(f, lambda c: c.dtype) for n, f in elementwise.BITWISE.items()},
+    **{f"bitwise_{n}": _elementwise(f, lambda c: c.dtype) for n, f in elementwise.LOGIC.items()},
+    **{f"logical_{n}": _elementwise(f, lambda _: torch.bool) for n, f in elementwise.LOGIC.items()},
     **{n: _elementwise(f, _promoted) for n, f in elementwise.COMPARISONS.items()},
     **dict.fromkeys(("clone", "_to_copy"), _cast),
     **dict.fromkeys(("copy", "fill", "zero"), _copy),

@@ -158,6 +158,7 @@ class Shared:
             name == "as_strided"
             or "out" in options
             or (torch.Tag.dynamic_output_shape in operation.tags and name != "index")
+            or (name == "index" and any(map(self._is_changing_mask, tensors_in(arguments[1:]))))
         ):
             raise Unsupported(f"it applies {operation} to the data (at {whereabouts()})")
         if torch.Tag.inplace_view in operation.tags:
@@ -187,6 +188,9 @@ class Shared:
             ):
                 self._remember(*pair)
         return out
+
+    def _is_changing_mask(self, index: Tensor) -> bool:
+        return index.dtype in (torch.bool, torch.uint8) and self.varies(index)
 
     def _assume(self, ref: Ref, value: float) -> None:
         self.assumptions.append(Assumption(ref, value, whereabouts()))
@@ -250,6 +254,8 @@ class Shared:
     def pool_number(self, number: float) -> Pooled:
         """Put a Python number in the pool, so that another value needs no other code."""
         dtype = torch.float64 if isinstance(number, float) else torch.int64
+        if dtype is torch.int64 and abs(number) >= _EXACT:
+            raise Unsupported(f"it uses integers beyond 2⁵³ (at {whereabouts()})")
         self._pools[0].append(torch.full((1,), number, dtype=torch.float64, device="cpu"))
         self.sizes[0] += 1
         return Pooled(Level.FIXED, (), (), self.sizes[0] - 1, dtype, weak=True)

@@ -3,6 +3,8 @@
 import enum
 import os
 import sys
+from collections.abc import Iterator
+from types import CodeType
 from typing import NamedTuple, TypeAlias
 
 import pyro
@@ -81,6 +83,15 @@ _LIBRARIES = tuple(
     os.path.dirname(path or "") + os.sep
     for path in (torch.__file__, pyro.__file__, os.path.dirname(os.path.dirname(__file__)))
 )
+
+
+def running_code() -> Iterator[CodeType]:
+    """The user's functions that are running within the stage that is being traced."""
+    frame = sys._getframe(1)
+    while frame.f_back is not None and frame.f_code.co_name != "trace_stage":
+        if not frame.f_code.co_filename.startswith(_LIBRARIES):
+            yield frame.f_code
+        frame = frame.f_back
 
 
 def whereabouts() -> str:

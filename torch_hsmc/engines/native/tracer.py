@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import CodeType
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,16 @@ from ...core.tree import T, Tree, leaves, tree_map
 from .escapes import Escapes
 from .rules import DRAWS, REARRANGEMENTS, RULES
 from .shared import Shared, address, tensors_in
-from .trace import Entry, Literal, NeedsGradient, Operand, Unsupported, View, whereabouts
+from .trace import (
+    Entry,
+    Literal,
+    NeedsGradient,
+    Operand,
+    Unsupported,
+    View,
+    running_code,
+    whereabouts,
+)
 
 _SHAPED_LIKE = {
     *("empty_like", "zeros_like", "ones_like", "full_like"),
@@ -60,13 +70,14 @@ class Tracer(TorchDispatchMode):
 
     The operations do run, which shows their shapes and which tensors share memory. Draws do not, so
     that torch's generator is left alone. With ``locate``, ``places`` has each entry's line.
+    ``authors`` are the functions that made the entries.
     """
 
     def __init__(self, frame: tuple[int, ...], locate: bool, trusts_checks: bool) -> None:
         super().__init__()
         self.frame, self.shared, self.locate = frame, Shared(), locate
         self.entries, self.places = list[Entry](), list[str]()
-        self.trusts_checks = trusts_checks
+        self.trusts_checks, self.authors = trusts_checks, set[CodeType]()
         self.faults: dict[str, int] = {}
         self.refusal: Unsupported | None = None
         self._storages: dict[int, int] = {}
@@ -220,6 +231,12 @@ class Tracer(TorchDispatchMode):
         if traits.name == "bernoulli" and not traits.writes and len(args) > 1:
             with self:
                 return torch.empty_like(args[0]).bernoulli_(args[1])
+        if traits.name in ("index", "index_put"):
+            args = (
+                args[0],
+                [each for index in args[1] for each in self._unmasked(index)],
+                *args[2:],
+            )
         given = [self._describe(item, traits.is_pointwise) for item in args]
         place = _INDEX_ARGUMENT.get(traits.name)
         if place is not None and self._are_literal(list(tensors_in([args[place]]))):
@@ -260,6 +277,13 @@ class Tracer(TorchDispatchMode):
         sizes = sizes or [list(tensor.shape) for tensor in tensors]
         return torch.full(torch.broadcast_shapes(*sizes), safe, dtype=dtype, device="cpu")
 
+    def _unmasked(self, index: Tensor | None) -> Sequence[Tensor | None]:
+        """A small mask that never changes is as good as the indices at which it is True."""
+        if index is None or index.dtype is not torch.bool or self._changes(index):
+            return [index]
+        small = index.dim() and 0 < index.sum() <= _LITERAL_INDICES
+        return index.nonzero(as_tuple=True) if small else [index]
+
     def _are_literal(self, indices: Sequence[Tensor]) -> bool:
         return all(
             index.numel() <= _LITERAL_INDICES
@@ -277,7 +301,7 @@ class Tracer(TorchDispatchMode):
             return math.nan if math.isnan(item) else item  # Only the same NaN is equal in a tuple.
         # Any but the commonest numbers may well be another in the next call.
         is_number = isinstance(item, float) or (isinstance(item, int) and is_pointwise)
-        if is_number and not (abs(item) <= 4 and item % 0.5 == 0):  # type: ignore[arg-type, operator]
+        if is_number and not _is_common(item):  # type: ignore[arg-type]
             return self.shared.pool_number(item)  # type: ignore[arg-type]
         return item
 
@@ -305,8 +329,14 @@ class Tracer(TorchDispatchMode):
 
     def _note(self, entry: Entry) -> None:
         self.entries.append(entry)
+        self.authors.update(running_code())
         if self.locate:
             self.places.append(whereabouts())
+
+
+def _is_common(number: float) -> bool:
+    """Not −0.0, since a trace with it would equal one with 0.0."""
+    return abs(number) <= 4 and number % 0.5 == 0 and (number != 0 or math.copysign(1, number) > 0)
 
 
 def _literal(item: object) -> object:

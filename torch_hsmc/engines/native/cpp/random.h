@@ -167,7 +167,7 @@ inline F64 binomial(Stream& stream, F64 trials, F64 chance) {
   const I64 few = valid & (trials * lesser < FEW);
   F64 count = NOT_A_NUMBER;
   if (any(few)) {
-    const F64 n = where(few, trials, 0), p = where(few, lesser, 0), odds = p / (1 - p);
+    const F64 n = where(few, floor(trials), 0), p = where(few, lesser, 0), odds = p / (1 - p);
     count = where(few, invert_counts(stream, exp(n * log1p(-p)), (n + 1) * odds, odds, n), count);
   }
   I64 waiting = valid & ~few;
