@@ -189,6 +189,12 @@ def _faults(step: Step) -> Faults:
     return {what: broken(seen) for what, seen in step.watched.items()}
 
 
+def takes_data_as_given(owner: "Filter") -> bool:
+    """Whether no method of the user's stands between the data and the steps."""
+    methods = (getattr(owner, name) for name in ("prepare", "bind", "run"))
+    return all(getattr(each, "__module__", "").startswith("torch_hsmc.") for each in methods)
+
+
 def require_described(owner: "Filter") -> None:
     """Refuse a filter that has changed what ``policy`` describes, since that was written."""
     for holder in (owner, *type(owner).__mro__):

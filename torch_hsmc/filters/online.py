@@ -12,7 +12,7 @@ from ..data.series import Row, Series
 from ..engines.native.launch import Launcher
 from ..engines.native.program import kinds
 from ..models.simulator import Simulation
-from .native import NativeSteps
+from .native import NativeSteps, takes_data_as_given
 from .recording import Outputs, Recorder
 from .state import FilterState
 
@@ -35,6 +35,8 @@ class Shortcut(NamedTuple):
         """The shortcut for steps like that of ``series``, which has just led to ``state``."""
         (layout, rows), outputs = series, Outputs(moments=False)
         if state.population is None or rows.observed is not None or not layout.is_complete:
+            return None
+        if not takes_data_as_given(owner):
             return None
         if isinstance(owner.model, Simulation) and owner.model.counts.dim() > 1:
             return None  # Its series may have run out of times, which the filter checks.

@@ -14,7 +14,7 @@ from ..engines.native.recipe import Recipe
 from ..engines.native.runner import Programs
 from ..engines.native.trace import Unsupported
 from ..filters.base import Filter, Mutation, Policy
-from ..filters.native import NativeSteps
+from ..filters.native import NativeSteps, takes_data_as_given
 from ..filters.recording import Carry, Outputs, Recorder
 from ..filters.state import FilterState
 from ..laws.switches import unvalidated
@@ -43,7 +43,8 @@ class Rebuilt(Filter):
     @staticmethod
     def suits(template: Filter) -> bool:
         """Whether the filter does nothing with θ but in its mutation."""
-        return getattr(template, "proposal", None) is None and not template.policy().tilts
+        guided = getattr(template, "proposal", None) is not None
+        return takes_data_as_given(template) and not guided and not template.policy().tilts
 
     def policy(self) -> Policy:
         return self._policy

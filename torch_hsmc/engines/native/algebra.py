@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .cells import Nodes
-from .elementwise import absolute, maximum, minimum, power
+from .elementwise import absolute, maximum, minimum, power, sign
 from .graph import Node, where
 
 Row: TypeAlias = Sequence[Node] | Nodes
@@ -67,9 +67,8 @@ def softmax(row: Row, log: bool) -> list[Node]:
 
 def standardised(row: Row, eps: Node) -> list[Node]:
     """(x − mean) / √(variance + eps)."""
-    gaps = [x - total(row) / len(row) for x in row]
-    spread = (dot(gaps, gaps) / len(row) + eps).call("sqrt")
-    return [gap / spread for gap in gaps]
+    spread = (variance(row, 0) + eps).call("sqrt")
+    return [(x - total(row) / len(row)) / spread for x in row]
 
 
 def _unless(failed: Node, matrix: Nodes) -> Nodes:
@@ -104,21 +103,66 @@ def substitute(matrix: Nodes, right: Nodes, upper: bool, unit: bool = False) -> 
     return found
 
 
-def solve(matrix: Nodes, right: Nodes) -> tuple[Nodes, Node]:
-    """Gaussian elimination with partial pivoting, for one right-hand side; and 1 if singular."""
-    size = len(right)
-    rows = [[*matrix[i], right[i]] for i in range(size)]
+def _eliminate(given: Nodes) -> tuple[Nodes, Node]:
+    """Gaussian elimination with partial pivoting, and whether it swapped an odd number of rows."""
+    (size, width), rows = given.shape, given.copy()
+    odd = given[0, 0].graph.constant(0, torch.bool)
     for j in range(size):
         for i in range(j + 1, size):
-            swap = absolute(rows[i][j]) > absolute(rows[j][j])
-            for k in range(j, size + 1):
-                a, b = rows[j][k], rows[i][k]
-                rows[j][k], rows[i][k] = where(swap, b, a), where(swap, a, b)
+            swap = absolute(rows[i, j]) > absolute(rows[j, j])
+            odd = odd ^ swap
+            for k in range(j, width):
+                a, b = rows[j, k], rows[i, k]
+                rows[j, k], rows[i, k] = where(swap, b, a), where(swap, a, b)
         for i in range(j + 1, size):
-            factor = rows[i][j] / rows[j][j]
-            for k in range(j + 1, size + 1):
-                rows[i][k] = rows[i][k] - factor * rows[j][k]
-    reduced = np.array(rows, object)
-    singular = functools.reduce(operator.or_, [rows[j][j].equals(0) for j in range(size)])
-    found = substitute(reduced[:, :size], reduced[:, size], upper=True)
+            factor = where(rows[i, j].equals(0), 0, rows[i, j] / rows[j, j])
+            for k in range(j + 1, width):
+                rows[i, k] = rows[i, k] - factor * rows[j, k]
+    return rows, odd
+
+
+def solve(matrix: Nodes, right: Nodes) -> tuple[Nodes, Node]:
+    """The solution for one right-hand side, and 1 if the matrix is singular."""
+    reduced = _eliminate(np.column_stack([matrix, right]))[0]
+    singular = functools.reduce(operator.or_, [pivot.equals(0) for pivot in reduced.diagonal()])
+    found = substitute(reduced[:, :-1], reduced[:, -1], upper=True)
     return _unless(singular, found), singular.to(torch.int32)
+
+
+def _pivots(matrix: Nodes) -> list[Node]:
+    """Numbers whose product is the determinant."""
+    reduced, odd = _eliminate(matrix)
+    first, *others = reduced.diagonal()
+    return [where(odd, -first, first), *others]
+
+
+def determinant(matrix: Nodes) -> Node:
+    """As ``torch.linalg.det``."""
+    return functools.reduce(operator.mul, _pivots(matrix))
+
+
+def log_determinant(matrix: Nodes) -> tuple[Node, Node]:
+    """As ``torch.linalg.slogdet``."""
+    pivots = _pivots(matrix)
+    logs = [absolute(pivot).call("log") for pivot in pivots]
+    return functools.reduce(operator.mul, map(sign, pivots)), total(logs)
+
+
+def variance(row: Row, correction: float) -> Node:
+    """As ``torch.var``."""
+    gaps = [x - total(row) / len(row) for x in row]
+    return dot(gaps, gaps) / max(len(row) - correction, 0)
+
+
+def ordered(row: Row, descending: bool) -> tuple[list[Node], list[Node]]:
+    """As a stable ``torch.sort``, in which NaN is the largest: the values and their indices."""
+    values = list(row)
+    indices = [x.graph.constant(place, torch.int64) for place, x in enumerate(row)]
+    for end in reversed(range(len(row))):
+        for k in range(end):
+            a, b = values[k : k + 2][:: -1 if descending else 1]
+            swap = (a > b) | (a.isnan() & ~b.isnan())
+            for each in (values, indices):
+                left, right = each[k : k + 2]
+                each[k : k + 2] = where(swap, right, left), where(swap, left, right)
+    return values, indices

@@ -178,8 +178,17 @@ def _nan_to_num(
     return where(x.isnan(), 0 if nan is None else nan, found)
 
 
-def _sign(x: Node) -> Node:
+def sign(x: Node) -> Node:
     return (x > 0).to(x.dtype) - (x < 0).to(x.dtype)
+
+
+def _log_ndtr(x: Node) -> Node:
+    """In float64, and where even that has no erfc, by its asymptotic series."""
+    z = x.to(torch.float64)
+    tail, r = 0.5 * (absolute(z) * math.sqrt(0.5)).call("erfc"), 1 / (z * z)
+    series = (r * (-1 + r * (3 + r * (-15 + r * (105 - r * 945))))).call("log1p")
+    far = series - 0.5 * z * z - (-z).call("log") - 0.5 * math.log(2 * math.pi)
+    return where(z > 0, (-tail).call("log1p"), where(z < -35, far, tail.call("log")))
 
 
 def _is(infinity: float) -> Formula:
@@ -194,7 +203,7 @@ ARITHMETIC: dict[str, Formula] = {
     **{name: _named(name) for name in ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos")},
     **{name: _named(name) for name in ("tanh", "lgamma", "erf", "erfc", "erfinv", "atan2")},
     **{name: _rounding(name) for name in ("floor", "trunc")},
-    **dict.fromkeys(("sign", "sgn"), _sign),
+    **dict.fromkeys(("sign", "sgn"), sign),
     "add": lambda x, y, alpha=1: x + scaled(y, alpha),
     "sub": lambda x, y, alpha=1: x - scaled(y, alpha),
     "rsub": lambda x, y, alpha=1: y - scaled(x, alpha),
@@ -217,6 +226,8 @@ ARITHMETIC: dict[str, Formula] = {
     "frac": lambda x: x - x.call("trunc"),
     "maximum": maximum,
     "minimum": minimum,
+    "fmax": lambda x, y: where(x.isnan(), y, x.call("at_least", y)),
+    "fmin": lambda x, y: where(x.isnan(), y, x.call("at_most", y)),
     "clamp": _clamp,
     "clamp_min": maximum,
     "clamp_max": minimum,
@@ -233,6 +244,7 @@ ARITHMETIC: dict[str, Formula] = {
     "logit": _logit,
     "softplus": _softplus,
     "log_sigmoid_forward": lambda x: -_log1p_exp(-x),
+    "special_log_ndtr": _log_ndtr,
     "hypot": _hypot,
     "tan": lambda x: x.call("sin") / x.call("cos"),
     "asin": lambda x: x.call("atan2", _cosine_of(x)),

@@ -107,7 +107,7 @@ def prepare(
     size, other, *_ = (n for n in _SIZES if all(length % n for length in taken))
     trace = functools.partial(_trace, recipe, particles, rows, batch, dtype)
     traced = trace(size, locate=False)
-    # Equal entries are not enough: in another model's, a shared number may be that of the particles.
+    # Equal entries are not enough: in another model, a shared number may count the particles.
     code = (tuple(traced.tracer.entries), frozenset(traced.tracer.authors))
     key = (code, size, batch, dtype, build.compiler())
     if key not in _KERNELS:

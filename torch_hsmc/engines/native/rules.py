@@ -161,6 +161,31 @@ def _norm(
     return _reduction(lambda row: algebra.norm(row, order))(call, x, dim)
 
 
+def _spread(root: bool) -> Rule:
+    def rule(
+        call: Call, x: Cells, dim: Dims = None, correction: float | None = None, **_: object
+    ) -> Sequence[Codes | None]:
+        if isinstance(correction, Cells):
+            raise Unsupported("it takes a variance with an unusual correction")
+
+        def reduce(row: algebra.Row) -> Node:
+            found = algebra.variance(row, 1 if correction is None else correction)
+            return found.call("sqrt") if root else found
+
+        return _reduction(reduce)(call, x, dim)
+
+    return rule
+
+
+def _sort(
+    call: Call, x: Cells, dim: int = -1, descending: bool = False, stable: bool = False
+) -> list[Codes]:
+    def ordered(row: Nodes) -> tuple[list[Node], list[Node]]:
+        return algebra.ordered([node.to(_numeric(x.dtype)) for node in row], descending)
+
+    return [np.moveaxis(codes, -1, dim) for codes in call.memory.apply(ordered, _along(x, dim))]
+
+
 def _scan(scan: Callable[[algebra.Row], Sequence[Node]]) -> Rule:
     def rule(call: Call, x: Cells, dim: int, *_: object, **__: object) -> list[Codes]:
         rows = _along(x, dim)
@@ -515,6 +540,9 @@ RULES: dict[str, Rule] = {
     "min": _reduction(lambda row: algebra.extreme(row, operator.lt)),
     "argmax": _reduction(lambda row: algebra.extreme(row, operator.gt)[1], own_dtype=True),
     "argmin": _reduction(lambda row: algebra.extreme(row, operator.lt)[1], own_dtype=True),
+    "var": _spread(root=False),
+    "std": _spread(root=True),
+    "sort": _sort,
     "native_layer_norm": _layer_norm,
     "linalg_vector_norm": _norm,
     "cumsum": _scan(lambda row: list(itertools.accumulate(row))),
@@ -526,6 +554,10 @@ RULES: dict[str, Rule] = {
     "cholesky_solve": _cholesky_solve,
     "_linalg_solve_ex": _solve,
     "linalg_inv_ex": _inverse,
+    "_linalg_det": lambda call, a: call.memory.apply(algebra.determinant, a._replace(core=2)),
+    "_linalg_slogdet": lambda call, a: call.memory.apply(
+        algebra.log_determinant, a._replace(core=2)
+    ),
     "index": _index,
     "index_select": _index_select,
     "embedding": lambda call, table, index, *_: _index(call, table, [index], wraps=False),
