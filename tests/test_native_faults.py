@@ -56,7 +56,16 @@ def filters(move):
     return [hsmc.ParticleFilter(Moved(move), 9, compile=c) for c in ("native", False)]
 
 
+def through_a_view(x, ctx):
+    slots = torch.zeros(6)
+    slots[ctx.t].add_(2)
+    return x + slots.sum()
+
+
 REFUSED = {
+    "writes in place": through_a_view,
+    "splits": lambda x, ctx: x + TABLE[0].tensor_split(ctx.t[None])[0].sum(),
+    "index_fill": lambda x, ctx: x + torch.zeros(3).index_fill(0, t([1]), ctx.t).sum(),
     "a class of tensors": lambda x, ctx: x + torch.Tensor([1, ctx.inputs[0]]).sum(),
     "list to new": lambda x, ctx: x + x.new([1, ctx.inputs[0]]).sum(),
     "indexes by a list": lambda x, ctx: x + TABLE[:, [ctx.t - 1, ctx.t]].sum(),
@@ -78,6 +87,51 @@ def test_a_matrix_that_is_written_as_a_list_follows_the_data(run):
         return x + torch.tensor([[1, ctx.inputs[0]], [ctx.t, 2.5]]).det()
 
     assert_close(*map(run, filters(move)))
+
+
+def test_a_model_that_remembers_is_refused():
+    """The first two steps have equal data, so that no two traces differ."""
+    held = {"last": t(0.0), "buffer": t(0.0)}
+
+    def by_name(x, ctx):
+        before, held["last"] = held["last"], ctx.inputs
+        return x + before
+
+    def in_place(x, ctx):
+        before = held["buffer"].clone()
+        held["buffer"].copy_(ctx.inputs)
+        return x + before
+
+    for move, cause in ((by_name, "keeps a tensor"), (in_place, "writes in place")):
+        with pytest.raises(ValueError, match=cause):
+            filters(move)[0](torch.zeros(4), t([0.0, 0, 1, 2]))
+
+
+def test_a_write_that_outlives_its_substep_is_refused():
+    class Shrinking(hsmc.SimulatorModel):
+        max_step = 0.4
+
+        def initial(self, ctx):
+            return dist.Delta(t(1.0))
+
+        def step(self, x, ctx):
+            return x + ctx.dt.mul_(0.5)
+
+        def observation(self, x, ctx):
+            return dist.Normal(x, 100.0)
+
+    with pytest.raises(ValueError, match="writes in place"):
+        hsmc.ParticleFilter(Shrinking().at_times([1, 2, 3]), 9, compile="native")(torch.zeros(3))
+
+
+def test_the_data_may_be_written_into_a_tensor_of_the_steps_own():
+    def move(x, ctx):
+        matrix = torch.eye(2)
+        matrix[0, 1] = ctx.inputs[0]
+        matrix[1] += TABLE.index_select(1, ctx.t).sum(0) + TABLE[0].index_select(0, ctx.t)[0]
+        return x + matrix.sum()
+
+    assert_close(*map(whole, filters(move)))
 
 
 def test_traces_that_look_equal_are_told_apart():
@@ -180,7 +234,8 @@ def by_pyro_module():
         def forward(self, x, ctx):
             return x + self.shift
 
-    return Stored(), lambda: pyro.get_param_store().__setitem__("shift", t(1.0))
+    held = Stored()
+    return held, lambda: setattr(held, "shift", t(1.0))
 
 
 def by_layer(change):

@@ -17,7 +17,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from pyro.nn import PyroModule
 from torch import Tensor
 
 _TRUSTED = {
@@ -124,8 +123,6 @@ class Snapshot:
             yield from self._of_instance(item)
 
     def _of_instance(self, item: object) -> Iterator[object]:
-        if isinstance(item, PyroModule):  # It may read its parameters from Pyro's store.
-            raise Opaque
         if isinstance(item, dict | types.MappingProxyType):
             self._views += [item.keys(), item.values()] if item else [item]
             yield from (*item.keys(), *item.values())

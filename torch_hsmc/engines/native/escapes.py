@@ -19,13 +19,19 @@ def _is_unobserved() -> bool:
 
 
 class Escapes(TorchFunctionMode):
-    """Refuses them, or puts them another way, for each tensor that ``changes`` in the run."""
+    """Refuses them, or puts them another way, for each tensor that ``changes`` in the run.
+
+    ``freeze`` forbids writes into a tensor, since a copy has been given for a view of it.
+    """
 
     def __init__(
-        self, changes: Callable[[Tensor], bool], refuse: Callable[[str], Unsupported]
+        self,
+        changes: Callable[[Tensor], bool],
+        refuse: Callable[[str], Unsupported],
+        freeze: Callable[[Tensor], None],
     ) -> None:
         super().__init__()
-        self.changes, self.refuse = changes, refuse
+        self.changes, self.refuse, self.freeze = changes, refuse, freeze
 
     def _changes(self, item: object) -> bool:
         if isinstance(item, Tensor):
@@ -40,6 +46,8 @@ class Escapes(TorchFunctionMode):
             raise self.refuse(f"it takes values out of torch with {name}")
         if name in _SCALAR_READERS and self._changes(args[0]) and _is_unobserved():
             raise self.refuse("it passes a list to a class of tensors; use torch.tensor")
+        if name == "tensor_split" and self._changes([*args[1:], *options.values()]):
+            raise self.refuse("it splits a tensor at places that change")
         if name == "new" and self._is_list(args[-1]):
             raise self.refuse("it passes a list to new; use new_tensor")
         if name in _BUILDERS:
@@ -85,4 +93,6 @@ class Escapes(TorchFunctionMode):
         else:
             dim = sum(item is not None for item in index[:place])
         chosen = tensor[(*[slice(None)] * dim, index[place].reshape(1))].squeeze(dim)
+        self.freeze(tensor)
+        self.freeze(chosen)
         return self._index(chosen, index[:place] + index[place + 1 :])

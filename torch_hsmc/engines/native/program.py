@@ -106,7 +106,7 @@ def prepare(
     taken = [math.prod(batch), *(n for leaf in leaves(particles) for n in leaf.shape[1:] if n)]
     size, other, *_ = (n for n in _SIZES if all(length % n for length in taken))
     trace = functools.partial(_trace, recipe, particles, rows, batch, dtype)
-    traced = trace(size, locate=False)
+    traced = trace(size)
     # Equal entries are not enough: in another model, a shared number may count the particles.
     code = (tuple(traced.tracer.entries), frozenset(traced.tracer.authors))
     key = (code, size, batch, dtype, build.compiler())
@@ -115,7 +115,7 @@ def prepare(
             _KERNELS.clear()
         _require_steady(traced.tracer.shared, rows)
         try:
-            _KERNELS[key] = _build(traced.tracer, trace(other, locate=True).tracer, rows, dtype)
+            _KERNELS[key] = _build(traced.tracer, trace(other, traced.tracer).tracer, rows, dtype)
         except Unsupported as cause:
             _KERNELS[key] = str(cause)
     kernel, shared = _KERNELS[key], traced.tracer.shared
@@ -150,10 +150,10 @@ def _trace(
     batch: tuple[int, ...],
     dtype: torch.dtype,
     size: int,
-    locate: bool,
+    earlier: Tracer | None = None,
 ) -> Traced:
     frame = (size, *batch)
-    tracer = Tracer(frame, locate, recipe.trusts_checks)
+    tracer = Tracer(frame, recipe.trusts_checks, earlier)
     row = tracer.stand_in(tree_map(lambda leaf: leaf[0], rows))
     few = tree_map(lambda leaf: leaf[:1].expand(size, *leaf.shape[1:]), particles)
 

@@ -156,6 +156,7 @@ class Shared:
         name = operation.__name__.partition(".")[0]
         if (
             name == "as_strided"
+            or name.startswith("index_fill")  # vmap gives every step the last step's value.
             or "out" in options
             or (torch.Tag.dynamic_output_shape in operation.tags and name != "index")
             or (name == "index" and any(map(self._is_changing_mask, tensors_in(arguments[1:]))))
@@ -177,12 +178,7 @@ class Shared:
                 raise Unsupported(f"it applies {operation} to the data (at {whereabouts()})")
             self._assume(given[0], out)  # type: ignore[arg-type]
         elif results := list(tensors_in([out])):
-            # Under vmap, a tensor's memory may not allow the view that it does now.
-            replayed = (
-                Tensor.reshape
-                if name in ("view", "_unsafe_view") and "dtype" not in operation.__name__
-                else operation
-            )
+            replayed = _for_vmap(operation, results[0].shape)
             for pair in zip(
                 results, self._record(replayed, given, named, len(results)), strict=True
             ):
@@ -312,6 +308,16 @@ class Shared:
         ]
         pool = _joined([values[ref.number] for ref in self._pools[level]])
         return pool, torch.cat(holds) if holds else _NO_ASSUMPTIONS
+
+
+def _for_vmap(operation: torch._ops.OpOverload, shape: torch.Size) -> Callable:
+    """``operation``, whose first result has ``shape``, in a form that does the same under vmap."""
+    name, _, overload = operation.__name__.partition(".")
+    if name in ("view", "_unsafe_view") and overload != "dtype":
+        return Tensor.reshape  # The memory may not allow the view that it does now.
+    if name in ("index_select", "roll"):  # vmap gives them other shapes for a scalar.
+        return lambda *arguments: operation(*arguments).reshape(shape)
+    return operation
 
 
 def _level_of(items: Sequence[object]) -> Level:

@@ -69,19 +69,24 @@ class Tracer(TorchDispatchMode):
     """The trace of a step's stages, on particles of shape ``frame``.
 
     The operations do run, which shows their shapes and which tensors share memory. Draws do not, so
-    that torch's generator is left alone. With ``locate``, ``places`` has each entry's line.
-    ``authors`` are the functions that made the entries.
+    that torch's generator is left alone. ``authors`` are the functions that made the entries. An
+    ``earlier`` trace of the same step shows up a model that remembers what it was given, and with
+    one ``places`` has each entry's line.
     """
 
-    def __init__(self, frame: tuple[int, ...], locate: bool, trusts_checks: bool) -> None:
+    def __init__(
+        self, frame: tuple[int, ...], trusts_checks: bool, earlier: "Tracer | None" = None
+    ) -> None:
         super().__init__()
-        self.frame, self.shared, self.locate = frame, Shared(), locate
+        self.frame, self.shared, self._earlier = frame, Shared(), earlier
         self.entries, self.places = list[Entry](), list[str]()
         self.trusts_checks, self.authors = trusts_checks, set[CodeType]()
         self.faults: dict[str, int] = {}
         self.refusal: Unsupported | None = None
         self._storages: dict[int, int] = {}
         self._alive: list[object] = []  # An address must not be used twice.
+        # A write to any other memory would be made once, where eager code makes it again and again.
+        self._writable: set[int] = set()
         self._looped = self._quiet = False
 
     @classmethod
@@ -108,9 +113,10 @@ class Tracer(TorchDispatchMode):
         """
         given = [tree_map(self._fresh, tree) for tree in inputs]
         self._note(Entry("begin", tuple(self._view(leaf) for leaf in leaves(tuple(given)))))
+        self._writable = {0, *map(address, leaves(tuple(given)) if name == "mutate" else ())}
         token = tracing.ACTIVE.set(self)
         try:
-            with self, Escapes(self._changes, self.refuse):
+            with self, Escapes(self._changes, self.refuse, self._freeze):
                 results, faults = function(*given)
         finally:
             tracing.ACTIVE.reset(token)
@@ -139,7 +145,9 @@ class Tracer(TorchDispatchMode):
             self._alive.append(counter)
             given = (self.shared.pool(counts), self._operands(carry), self._operands(inside, True))
             self._note(Entry("open_loop", given))
+        outside, self._writable = self._writable, {0, *map(address, leaves(inside))}
         ends = tree_map(lambda _, end: end, carry, body(inside, counter))
+        self._writable |= outside
         with self._quietly():
             after = tree_map(self._fresh, ends)
             self._note(Entry("close_loop", (self._operands(ends), self._operands(after, True))))
@@ -161,6 +169,9 @@ class Tracer(TorchDispatchMode):
     def _changes(self, tensor: Tensor) -> bool:
         return not self._quiet and (self.owns(tensor) or self.shared.varies(tensor))
 
+    def _freeze(self, tensor: Tensor) -> None:
+        self._writable -= {address(torch.func.debug_unwrap(tensor))} - {0}
+
     @contextlib.contextmanager
     def _quietly(self) -> Iterator[None]:
         """The tracer's own operations are no part of the trace."""
@@ -179,11 +190,23 @@ class Tracer(TorchDispatchMode):
         self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
     ) -> object:
         options, traits = kwargs or {}, _traits(func)
+        tensors = list(tensors_in((*args, *options.values())))
+        if self._earlier is not None and any(map(self._earlier._changes, tensors)):
+            raise self.refuse("it keeps a tensor from one step for the next; put it in the state")
+        writes = traits.writes and not traits.is_view and not self._quiet
+        if writes and not self._writable.issuperset(map(address, _written(func, args, options))):
+            raise self.refuse("it writes in place into a tensor that it did not make; clone it")
+        out = self._dispatch(func, traits, args, options, tensors)
+        given = () if traits.name == "lift_fresh" else map(address, tensors)
+        self._writable |= {*map(address, tensors_in([out]))}.difference(given)
+        return out
+
+    def _dispatch(
+        self, func: OpOverload, traits: _Traits, args: tuple, options: dict, tensors: list[Tensor]
+    ) -> object:
         if self._quiet:
             return func(*args, **options)
-        tensors = list(tensors_in((*args, *options.values())))
-        addresses = [address(tensor) for tensor in tensors]
-        own = any(each in self._storages for each in addresses)
+        own = any(map(self.owns, tensors))
         if traits.name in _SHAPED_LIKE or traits.name.startswith("empty"):
             out = func(*args, **options)
             return out.zero_() if "empty" in traits.name else out
@@ -330,8 +353,16 @@ class Tracer(TorchDispatchMode):
     def _note(self, entry: Entry) -> None:
         self.entries.append(entry)
         self.authors.update(running_code())
-        if self.locate:
+        if self._earlier is not None:
             self.places.append(whereabouts())
+
+
+def _written(operation: OpOverload, args: tuple, options: dict) -> Iterator[Tensor]:
+    for place, argument in enumerate(operation._schema.arguments):
+        if argument.alias_info is not None and argument.alias_info.is_write:
+            yield from tensors_in(
+                [args[place] if place < len(args) else options.get(argument.name)]
+            )
 
 
 def _is_common(number: float) -> bool:
