@@ -315,7 +315,10 @@ def _for_vmap(operation: torch._ops.OpOverload, shape: torch.Size) -> Callable:
     name, _, overload = operation.__name__.partition(".")
     if name in ("view", "_unsafe_view") and overload != "dtype":
         return Tensor.reshape  # The memory may not allow the view that it does now.
-    if name in ("index_select", "roll"):  # vmap gives them other shapes for a scalar.
+    # vmap gives these two other shapes for a scalar.
+    if name == "index_select":
+        return lambda source, dim, index: operation(source, dim, index.reshape(-1)).reshape(shape)
+    if name == "roll":
         return lambda *arguments: operation(*arguments).reshape(shape)
     return operation
 
