@@ -190,7 +190,7 @@ MODULE = types.ModuleType("settings")
 MODULE.named = MODULE.unnamed = 0.0
 
 
-def unnamed(module):
+def read_from(module):
     return module.unnamed
 
 
@@ -209,7 +209,7 @@ def by_proxy():
 def by_module_passed_on():
     MODULE.unnamed = 0.0
     return (
-        lambda x, ctx: x + MODULE.named + unnamed(MODULE),
+        lambda x, ctx: x + MODULE.named + read_from(MODULE),
         lambda: setattr(MODULE, "unnamed", 1.0),
     )
 
