@@ -26,7 +26,6 @@ _BLOCK = 512  # As in resampling.h.
 # The entry to the OpenMP library that torch has loaded. Without one, a run takes a single thread.
 _PROCESS = ctypes.CDLL(None) if os.name == "posix" else None
 _PARALLEL = ctypes.cast(getattr(_PROCESS, "GOMP_parallel", 0), ctypes.c_void_p).value
-_FIRST_PROCESS = os.getpid()
 
 
 def _fields(*groups: tuple[type, str]) -> list[tuple[str, type]]:
@@ -164,9 +163,7 @@ class Launcher:
             *(seeds.data_ptr(), None if active is None else active.data_ptr()),
             *(records.data_ptr(), self.fields, ctypes.addressof(faults), 0),
         )
-        # OpenMP hangs in a forked process, on any thread that had used it before the fork.
-        direct = work < _BRIEF and (job.threads == 1 or os.getpid() == _FIRST_PROCESS)
-        if not (self._call(job) if direct else self._interruptibly(job)):
+        if not (self._call(job) if work < _BRIEF else self._interruptibly(job)):
             raise MemoryError(f"There is no memory for num_particles={frame[0]}. Use fewer.")
         population = Population(_restored(self.program.particles, after), after[-1])
         bits = np.frombuffer(faults, np.uint64).reshape(steps, *frame[1:])
