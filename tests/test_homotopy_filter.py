@@ -117,7 +117,7 @@ def test_nan_is_named():
 
 
 @torch.no_grad()
-def test_the_compiled_stage():
+def test_the_compiled_stage(traced):
     model, move = Scalar(), moves.RandomWalk(1, step_size=1.0)
     hf = hsmc.HomotopyFilter(model, 8, schedule=schedules.Linear(3), move=move, compile=True)
     result = hf(torch.tensor(Y[:4]).expand(4000, -1))

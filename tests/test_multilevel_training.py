@@ -81,7 +81,7 @@ def test_compiled_substeps_give_the_eager_answer_and_serve_every_level():
     model, graphs = Forced(), torch._dynamo.utils.counters["stats"]
     before = graphs["unique_graphs"]
     for sizes in ([1, 300], [1, 1, 1, 70]):
-        assert torch.allclose(run(sizes, True), run(sizes, False), atol=1e-5)
+        assert torch.allclose(run(sizes, "inductor"), run(sizes, False), atol=1e-5)
     assert graphs["unique_graphs"] == before + 1
 
 

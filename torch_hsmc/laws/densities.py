@@ -181,6 +181,8 @@ def _with_zero_scale(law: Distribution, value: Tensor) -> Tensor:
     loc, scale = law.loc, law.scale  # type: ignore[attr-defined]
     if unexpanded(scale, 0).numel() == 1:
         return _stable(law, value)
+    if normal.is_normal(law) and not any(x.requires_grad for x in (loc, scale, value)):
+        return normal.log_prob(law, value, rules_out=True)  # Far quicker, but NaN in its gradient.
     twin, certain = copy.copy(law), scale == 0
     twin.scale = scale + (certain & (value != loc))  # type: ignore[attr-defined]
     return _stable(twin, value).masked_fill(certain & (value != loc), -math.inf)

@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 _EXACT_TYPES = (torch.distributions.Normal, pyro.distributions.Normal)
 _LOG_PEAK = -math.log(2 * math.pi) / 2
+_LEAST_LOG = -1e4  # Below the log of any positive float.
 _HASHING_DEVICES = ("cpu",)
 
 
@@ -17,10 +18,11 @@ def is_normal(distribution: object) -> bool:
     return type(distribution) in _EXACT_TYPES
 
 
-def log_prob(normal: Distribution, value: Tensor) -> Tensor:
-    """``normal.log_prob(value)``."""
+def log_prob(normal: Distribution, value: Tensor, rules_out: bool = False) -> Tensor:
+    """``normal.log_prob(value)``. With ``rules_out``, a scale of 0 gives −inf off the mean."""
     z = (value - normal.mean) / normal.stddev
-    return torch.addcmul(_LOG_PEAK - normal.stddev.log(), z, z, value=-0.5)
+    log_scale = normal.stddev.log().clamp_min(_LEAST_LOG) if rules_out else normal.stddev.log()
+    return torch.addcmul(_LOG_PEAK - log_scale, z, z, value=-0.5)
 
 
 def rsample(normal: Distribution, shape: tuple[int, ...]) -> Tensor:
@@ -28,7 +30,12 @@ def rsample(normal: Distribution, shape: tuple[int, ...]) -> Tensor:
 
     A negative scale gives NaN.
     """
-    scale = normal.stddev.masked_fill(normal.stddev < 0, math.nan)
+    scale = normal.stddev
+    if not scale.requires_grad and scale.numel() and not any(scale.stride()):
+        scale = scale[
+            (0,) * scale.dim()
+        ]  # One number, which need not be checked for each particle.
+    scale = scale.masked_fill(scale < 0, math.nan)
     return torch.addcmul(normal.mean, scale, noise(shape, normal.mean))
 
 

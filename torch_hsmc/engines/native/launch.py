@@ -20,7 +20,7 @@ from .shared import Tables
 
 # In operations on one particle: the least for which a thread is started, the least in a step for
 # which a series is split, and the most that Ctrl-C has to wait for.
-_THREADED, _SPLIT, _BRIEF = 2**21, 2**18, 2**30
+_THREADED, _SPLIT, _BRIEF = 2**21, 2**18, 2**33
 _BLOCK = 512  # As in resampling.h.
 
 # The entry to the OpenMP library that torch has loaded. Without one, a run takes a single thread.

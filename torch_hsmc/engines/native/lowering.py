@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .calls import Call
 from .cells import Cells, Codes, Columns, Memory
+from .draws import DRAWS
 from .elementwise import FAILED_CHECK
 from .graph import Node
-from .rules import DRAWS, REARRANGEMENTS, RULES, Call
+from .rules import REARRANGEMENTS, RULES
 from .trace import Entry, Literal, Operand, Pooled, Unsupported, View
 
 _PREAMBLE = '#include "stage.h"\nusing namespace hsmc;\n'

@@ -24,8 +24,8 @@ Programs: TypeAlias = dict[object, Launcher | str]
 _TABLE_NUMBERS, _MOST_TABLE_NUMBERS = 2**20, 2**26
 _RETRACES = 8  # And one more for every 64 steps.
 
-# Below this torch uses one thread, and its own first step is quicker than building code for one.
-_NATIVE_START = 2**14
+# Below this torch's sums take one thread, and its first step is about as quick as a native one.
+_NATIVE_START = 2**12
 
 _ERRORS = {
     OUT_OF_RANGE: (IndexError, "an index is out of range for the tensor that it indexes"),

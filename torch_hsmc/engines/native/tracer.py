@@ -14,8 +14,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ...core import tracing
 from ...core.tree import T, Tree, leaves, tree_map
+from .draws import DRAWS
 from .escapes import Escapes
-from .rules import DRAWS, REARRANGEMENTS, RULES
+from .rules import REARRANGEMENTS, RULES
 from .shared import Shared, address, tensors_in
 from .trace import (
     Entry,

@@ -17,7 +17,8 @@ class Filter {
         size_(plan_.particles),
         padded_((size_ + LANES - 1) / LANES * LANES),
         blocks_((size_ + BLOCK - 1) / BLOCK),
-        blocks_per_task_(threads == 1 ? 32 : greater(1LL, lesser(32LL, blocks_ / (4 * threads)))),
+        tasks_(lesser(blocks_,
+                      threads * greater<i64>(threads == 1 ? 1 : 3, blocks_ / (32 * threads)))),
         slots_(plan_.carried + plan_.measures() + 2),
         here_{job, 0, 0},
         particles_(plan_, failed),
@@ -32,7 +33,7 @@ class Filter {
         starts_(blocks_ + 1, failed),
         scratch_(threads * slots_ * BLOCK, failed),
         pointers_(threads * (2 * slots_ + 8), failed),
-        team_(threads, (blocks_ + blocks_per_task_ - 1) / blocks_per_task_, failed) {}
+        team_(threads, tasks_, failed) {}
 
   Team& team() { return team_; }
 
@@ -93,8 +94,8 @@ class Filter {
   template <class Work, class Begin>
   void each_block(const Work& work, const Begin& begin) {
     team_.run([&](i64 task, i64 rank) {
-      const i64 start = task * blocks_per_task_ * BLOCK;
-      const i64 end = lesser(start + blocks_per_task_ * BLOCK, size_);
+      const i64 start = task * blocks_ / tasks_ * BLOCK;
+      const i64 end = lesser((task + 1) * blocks_ / tasks_ * BLOCK, size_);
       if (!stopped()) begin(start, end);
       for (i64 first = start; first < end && !stopped(); first += BLOCK) {
         work(first, lesser(BLOCK, end - first), rank);
@@ -267,7 +268,7 @@ class Filter {
 
   const Job& job_;
   const Plan& plan_;
-  const i64 size_, padded_, blocks_, blocks_per_task_, slots_;
+  const i64 size_, padded_, blocks_, tasks_, slots_;
   const Real log_equal_ = Real(-__builtin_log(size_));
   Place here_;
   Particles particles_;
