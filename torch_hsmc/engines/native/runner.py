@@ -25,7 +25,7 @@ _TABLE_NUMBERS, _MOST_TABLE_NUMBERS = 2**20, 2**26
 _RETRACES = 8  # And one more for every 64 steps.
 
 # Below this torch's sums take one thread, and its first step is about as quick as a native one.
-_NATIVE_START = 2**12
+_NATIVE_START = 2**14
 
 _ERRORS = {
     OUT_OF_RANGE: (IndexError, "an index is out of range for the tensor that it indexes"),
