@@ -19,6 +19,12 @@ def pytest_addoption(parser):
     parser.addoption(
         "--native", action="store_true", help="run every filter natively where that can be done"
     )
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
+        pytest.skip("pass --slow to run it")
 
 
 def pytest_configure(config):
@@ -36,7 +42,7 @@ def seed():
 @pytest.fixture(autouse=True)
 def everywhere_native(request, monkeypatch):
     """With --native, a filter that was not asked to compile uses that engine, or else is eager."""
-    if not request.config.getoption("--native") or request.node.get_closest_marker("eager"):
+    if not request.config.getoption("--native"):
         return
     build = hsmc.Filter.__init__
 

@@ -141,6 +141,7 @@ def test_the_ising_partition_function(move):
     assert_unbiased(result.log_evidence, exact, within=0.2)
 
 
+@pytest.mark.slow
 def test_many_wells():
     def log_target(z):
         x, y = z[..., :16], z[..., 16:]

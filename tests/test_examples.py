@@ -66,6 +66,7 @@ def test_chorales(tmp_path):
     assert min(bounds.values()) > -1.2
 
 
+@pytest.mark.slow
 def test_learned_schedules_beat_linear_ones(shared_data):
     linear, learned = learned_schedules.in_a_filter(steps=25)
     assert learned < linear / 2

@@ -194,6 +194,7 @@ def test_the_schedule_s_gradient_is_that_of_the_exact_bound():
     assert_mean(torch.stack(runs), exact, within=0.06)
 
 
+@pytest.mark.slow
 def test_gradient_ascent_on_pound_dollar_reaches_the_maximum(shared_data):
     import fit_volatility
 

@@ -42,6 +42,7 @@ def test_the_defaults_match_kalman_in_value_and_gradient(form):
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_thirty_two_dimensions():
     eye = torch.eye(32)
     model = hsmc.models.LinearGaussian(eye / 2, eye, eye, 0.09 * eye, torch.zeros(32), eye)

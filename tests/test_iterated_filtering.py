@@ -46,6 +46,7 @@ NORMAL_PRIOR = {"mean": dist.Normal(0.0, 5.0), "scale": dist.LogNormal(0.0, 2.0)
 SAMPLE = torch.tensor([2.1, 0.3, 1.7, 3.4, 1.2, 2.6])
 
 
+@pytest.mark.slow
 def test_the_niles_maximum_and_profile_interval():
     def build(theta):
         level, noise = theta["level"].sqrt(), theta["noise"].sqrt()

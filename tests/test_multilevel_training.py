@@ -85,6 +85,7 @@ def test_compiled_substeps_give_the_eager_answer_and_serve_every_level():
     assert graphs["unique_graphs"] == before + 1
 
 
+@pytest.mark.slow
 def test_a_compiled_particle_filter_has_the_kalman_score_at_a_fine_level():
     model = replicated(100)
     pf = hsmc.ParticleFilter(model.at_level(5, UNEVEN), 500, gradient="stop-gradient", compile=True)

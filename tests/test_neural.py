@@ -95,6 +95,7 @@ def test_training_does_not_depend_on_the_scale_of_the_data():
     assert max(gaps) < 0.1
 
 
+@pytest.mark.slow
 def test_a_trained_proposal_nears_kalman_in_five_dimensions():
     model = vector_model(5, 5, noise=0.3)
     pf = hsmc.ParticleFilter(model, 16, proposal=Neural(model))

@@ -211,6 +211,7 @@ def test_a_pyro_model_with_plates_a_simplex_a_product_and_a_moving_bound():
         hsmc.TemperedPath.from_pyro(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))
 
 
+@pytest.mark.slow
 def test_the_compiled_sampler():
     problem = Gaussians(3.0, 0.3, 2)
     sampler = hsmc.HomotopySampler(problem.path(100), 200, move=hsmc.moves.MALA(1), compile=True)

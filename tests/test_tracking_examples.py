@@ -11,8 +11,9 @@ def picture(tmp_path):
     assert (tmp_path / "picture.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_rao_blackwellised_filters_beat_the_plain_one_on_the_manoeuvring_target(picture):
-    figures = manoeuvring_target.main(picture, num_particles=500, steps=30, tracks=3)
+    figures = manoeuvring_target.main(picture, num_particles=500, steps=30, tracks=6)
     plain = figures.pop("plain")
     assert len(figures) == 3
     for found in figures.values():

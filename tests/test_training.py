@@ -284,6 +284,7 @@ def test_a_learned_schedule_is_monotone_reaches_tiny_steps_and_reads_out_at_anot
         assert_close(schedule(16)[::2], schedule(), rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_a_learned_schedule_nears_the_best_variance():
     problem, schedule = Gaussians(10.0, 0.1, 4), schedules.Learned(16)
     trainer(max_steps=500).fit(
