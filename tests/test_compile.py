@@ -167,6 +167,7 @@ def test_checkpoints_keep_their_length_and_no_length_needs_a_new_graph(traced):
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_a_custom_op_with_other_strides_than_it_promised_runs_eagerly():
     @torch.library.custom_op("tests::by_columns", mutates_args=())
     def by_columns(x: torch.Tensor) -> torch.Tensor:

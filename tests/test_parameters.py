@@ -66,6 +66,7 @@ def test_smc2_is_exact_with_a_very_noisy_filter(threshold):
     assert_unbiased(first, exact(lambda scale: kalman(scale, Y[:2]))[0], within=0.05)
 
 
+@pytest.mark.slow
 def test_both_samplers_match_quadrature_on_the_nile():
     grid, mass, log_z = nile_parameters.quadrature()
     grid, mass, logs = grid.flatten(0, 1), mass.flatten(), nile_parameters.logs
