@@ -16,6 +16,7 @@ from torch.testing import assert_close
 from zoo import Chain, Driven, Parts, Pulled, Scalar, Y, model_of, vector_model
 
 import torch_hsmc as hsmc
+from torch_hsmc.engines import snapshot
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 t, NAN = torch.tensor, math.nan
@@ -386,3 +387,10 @@ def test_without_a_compiler_it_warns_once_and_goes_on(monkeypatch):
     assert len(caught) == 1 and "no C++ compiler" in str(caught[0].message)
     assert all(r.engine.name == "eager" and "compiler" in r.engine.reason for r in results)
     assert_unbiased(results[0].log_evidence, Scalar().exact().kalman(Y).log_evidence)
+
+
+def test_a_snapshot_reads_nothing_back_from_a_device(monkeypatch):
+    read = []
+    monkeypatch.setattr(snapshot, "_contents", read.append)
+    assert not snapshot.Snapshot([torch.zeros(3, device="meta")], ()).holds()
+    assert not read

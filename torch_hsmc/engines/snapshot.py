@@ -96,6 +96,8 @@ class Snapshot:
 
     def _parts(self, item: object) -> Iterator[object]:
         if isinstance(item, Tensor | np.ndarray):
+            if isinstance(item, Tensor) and not item.is_cpu:
+                raise Opaque  # Comparing it would read it back from its device at every call.
             if item.nbytes > _MOST_BYTES or item.dtype == object:
                 raise Opaque
             self._arrays.append(item)
