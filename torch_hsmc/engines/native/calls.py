@@ -50,7 +50,7 @@ class Call(NamedTuple):
             return formula(*filled[: len(arguments)], **named)
 
         operands = [item for item in given if isinstance(item, Cells)]
-        return self.memory.apply(rule, *operands, noise=noise)
+        return self.memory.apply(rule, *operands, noise=noise, rolls=True)
 
 
 def choose(call: Call, condition: Cells, *values: Cells | float) -> list[Codes]:
@@ -62,7 +62,8 @@ def choose(call: Call, condition: Cells, *values: Cells | float) -> list[Codes]:
         ]
         return where(test, *pair)
 
-    return call.memory.apply(chosen, condition, *[v for v in values if isinstance(v, Cells)])
+    operands = [value for value in values if isinstance(value, Cells)]
+    return call.memory.apply(chosen, condition, *operands, rolls=True)
 
 
 def overwrite(call: Call, target: Cells, value: Cells | float = 0, *_: object) -> list[Codes]:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .graph import MAX_NODES, Graph, Node
+from .graph import MAX_NODES, ROLLED, Graph, Node
 from .trace import Level, Operand, Pooled, Unsupported, View
 
 Codes: TypeAlias = NDArray[np.int64]
@@ -54,8 +54,11 @@ class Columns:
         self.twins: list[tuple[Level, Codes, Codes]] = []
         self._numbers: dict[bytes, int] = {}
 
-    def text(self, codes: Codes, address: bool = False) -> tuple[Level, str]:
-        """The level and the C++ of the number whose cells are ``codes`` ``(particles, series)``."""
+    def locate(self, codes: Codes, address: bool = False) -> tuple[Level, str, int]:
+        """For the cells ``(particles, series)`` of a number: its level, C++ and column.
+
+        The C++ has ``%s`` for the column.
+        """
         indices, levels = np.divmod(-1 - codes, _LEVELS)
         level, varies = Level(levels.flat[0]), (indices != indices[0]).any()
         if (levels != level).any() or (address and varies):
@@ -65,15 +68,15 @@ class Columns:
         number = self._numbers.setdefault(codes[0].tobytes(), len(self.places))
         if number == len(self.places):
             self.places.append((level, indices[0]))
-        place = f"shared.columns[{number}]"
-        return level, place if address else f"{_POOLS[level]}[{place}]"
+        place = "shared.columns[%s]"
+        return level, place if address else f"{_POOLS[level]}[{place}]", number
 
 
 class Memory:
     """The cells of one stage's tensors, for a trace on ``particles`` of each of ``series``."""
 
-    def __init__(self, particles: int, series: int, columns: Columns) -> None:
-        self.graph, self.columns, self.frame = Graph(), columns, (particles, series)
+    def __init__(self, particles: int, series: int, columns: Columns, graph: Graph) -> None:
+        self.graph, self.columns, self.frame = graph, columns, (particles, series)
         self._storages: dict[int, Codes] = {}
         self._spoilt: dict[int, Unsupported] = {}
         self._lanes = np.arange(particles * series)
@@ -123,12 +126,17 @@ class Memory:
         return self.graph.node(template, (address,), torch.float64).to(dtype)
 
     def apply(
-        self, rule: Callable[..., object], *operands: Cells, noise: Sequence[int] | None = None
+        self,
+        rule: Callable[..., object],
+        *operands: Cells,
+        noise: Sequence[int] | None = None,
+        rolls: bool = False,
     ) -> list[Codes]:
         """The cells of each of ``rule``'s results, over the operands' leading dimensions.
 
         ``rule`` takes a node, or an array of them for an operand with a core, and gives the like,
-        or a tuple of them. ``noise`` is the shape of a draw, which may rest on no particle.
+        or a tuple of them. ``noise`` is the shape of a draw, which may rest on no particle. A
+        rule that ``rolls`` may be given a row of scalars as one node.
         """
         cuts = [operand.codes.ndim - operand.core for operand in operands]
         leads = [operand.codes.shape[:cut] for operand, cut in zip(operands, cuts, strict=True)]
@@ -147,7 +155,15 @@ class Memory:
                 raise Unsupported("one particle's step is too large")
             spread = np.broadcast_to(operand.codes, shape + core).reshape(lanes.size, *core)
             given.append(self._nodes(operand._replace(codes=spread[order])))
-        made = [rule(*[nodes[j] for nodes in given]) for j in range(order.shape[1])]
+        count, graph = order.shape[1], self.graph
+        if rolls and count >= ROLLED:
+            graph.drawing = count
+            try:
+                made = graph.members(rule(*[graph.row(list(n)) for n in given]), count)
+            finally:
+                graph.drawing = 1
+        else:
+            made = [rule(*[nodes[j] for nodes in given]) for j in range(count)]
         found = []
         for results in zip(
             *[each if isinstance(each, tuple) else (each,) for each in made], strict=True
@@ -205,11 +221,10 @@ class Memory:
             elif kind == 0:
                 nodes[place] = graph.constant(0, operand.dtype)
             else:
-                level, text = self.columns.text(
-                    codes[:, place].reshape(self.frame), operand.address
-                )
+                cells = codes[:, place].reshape(self.frame)
+                level, text, number = self.columns.locate(cells, operand.address)
                 text = f"{text} ? -1 : 0" if operand.dtype is torch.bool else text
-                nodes[place] = graph.scalar(text, operand.dtype, level < Level.SUBSTEPPED)
+                nodes[place] = graph.shared(text, number, operand.dtype, level < Level.SUBSTEPPED)
         return nodes.reshape(operand.codes.shape[1:])
 
 

@@ -17,15 +17,15 @@ from .trace import Unsupported
 
 
 def _uniform(like: Node, dtype: torch.dtype = torch.float64) -> Node:
-    return like.graph.unique(f"stream.uniform<{number_type(dtype)}>()", (), dtype)
+    return like.graph.draw(f"stream.uniform<{number_type(dtype)}>()", (), dtype)
 
 
 def _open_uniform(like: Node) -> Node:
-    return like.graph.unique("stream.open_uniform()", (), torch.float64)
+    return like.graph.draw("stream.open_uniform()", (), torch.float64)
 
 
 def _normal(mean: Node, std: Value = 1) -> Node:
-    noise = mean.graph.unique(f"stream.normal<{number_type(mean.dtype)}>()", (), mean.dtype)
+    noise = mean.graph.draw(f"stream.normal<{number_type(mean.dtype)}>()", (), mean.dtype)
     return scaled(noise, std) if mean.value == 0 else mean + scaled(noise, std)
 
 
@@ -38,7 +38,7 @@ def _sampler(name: str) -> Callable[..., Node]:
     def draw(*parameters: Node) -> Node:
         places = ", ".join(f"{{{place}}}" for place in range(len(parameters)))
         wide = [parameter.to(torch.float64) for parameter in parameters]
-        return wide[0].graph.unique(f"hsmc::{name}(stream, {places})", wide, torch.float64)
+        return wide[0].graph.draw(f"hsmc::{name}(stream, {places})", wide, torch.float64)
 
     return draw
 

@@ -45,6 +45,19 @@ def scaled(x: Node, factor: Value) -> Node:
     return x if getattr(factor, "value", factor) == 1 else x * factor
 
 
+def _add(x: Node, y: Node, alpha: Value = 1) -> Node:
+    # The gradient of each component that was indexed comes as a whole vector, mostly of zeros.
+    if x.graph.turned and 0 in (x.value, y.value):
+        return x if y.value == 0 else scaled(y, alpha)
+    return x + scaled(y, alpha)
+
+
+def _log(x: Node) -> Node:
+    if x.template != "hsmc::exp({0})":
+        return x.call("log")
+    return x.call("log_of_exp", x.arguments[0])
+
+
 def _fmod(x: Node, y: Node) -> Node:
     if x.dtype.is_floating_point:
         return x - x.call("trunc") if y.value == 1 else x.call("fmod", y)
@@ -200,11 +213,12 @@ def _named(name: str) -> Formula:
 
 
 ARITHMETIC: dict[str, Formula] = {
-    **{name: _named(name) for name in ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos")},
+    **{name: _named(name) for name in ("sqrt", "exp", "expm1", "log1p", "sin", "cos")},
     **{name: _named(name) for name in ("tanh", "lgamma", "erf", "erfc", "erfinv", "atan2")},
     **{name: _rounding(name) for name in ("floor", "trunc")},
     **dict.fromkeys(("sign", "sgn"), sign),
-    "add": lambda x, y, alpha=1: x + scaled(y, alpha),
+    "log": _log,
+    "add": _add,
     "sub": lambda x, y, alpha=1: x - scaled(y, alpha),
     "rsub": lambda x, y, alpha=1: y - scaled(x, alpha),
     "mul": operator.mul,

@@ -1,8 +1,10 @@
-"""A graph of one particle's scalars, and the C++ that computes it for a pack of particles.
+"""A graph of one particle's scalars and rows of scalars, each with the C++ that computes it.
 
 Every template and name in the source comes from this package. A model contributes only numbers.
 """
 
+import enum
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -20,9 +22,28 @@ NUMBERS = {
 }
 
 MAX_NODES = 5000
-"""Beyond this, building takes too long, and Inductor's matrix products are quicker."""
+"""Beyond this, building takes too long."""
+
+ROLLED = 8
+"""From this many on, like operations on a particle's scalars are a loop over a row."""
+
+_BRIEF = {"abs", "at_least", "at_most", "copysign", "multiply_add", "round", "floor", "trunc", "log_of_exp"}
 
 Value: TypeAlias = "Node | float"
+
+
+class Role(enum.Enum):
+    """Where a node is computed. The particles are taken a tile at a time, and a pack at a time."""
+
+    STEADY = "once for all particles"
+    UNIFORM = "before each loop over packs that needs it"
+    LOADED = "within each loop over packs that needs it"
+    PLAIN = "once for each pack"
+    DRAWN = "the same, and even if nothing needs it, so that the later draws stay as they are"
+    VARIABLE = "the same, into memory that the loop over substeps overwrites"
+    PART = "nowhere, since it is some of a row's scalars"
+    JOINED = "by copying its arguments into a row"
+    WHOLE = "between the loops over packs, from memory to memory"
 
 
 def number_type(dtype: torch.dtype) -> str:
@@ -43,17 +64,35 @@ def _infix(symbol: str, flip: bool = False, compares: bool = False) -> Callable[
 
 
 class Node:
-    """One scalar of one particle. Python's operators make new ones; ``value`` is a constant's."""
+    """One scalar of one particle, or a row of ``width``. Python's operators make new ones.
 
-    __slots__ = ("arguments", "dtype", "graph", "hoisted", "index", "template", "value")
+    In its ``template``, ``{0}`` is the first argument's value and ``{at[0]}`` its address, and
+    ``{own}`` is the node's own address. Within a row, ``j`` counts the scalars.
+
+    Attributes:
+        dtype: ``None`` for a statement.
+        value: A constant's.
+        origin: If it is read from a numbered place, the template of such places and the number.
+        around: The statements before and after its loop over packs.
+        cost: About how many of the processor's operations each of its scalars takes.
+    """
+
+    value: float | None = None
+    origin: tuple[str, int] | None = None
+    around, offset, cost = ("", ""), 0, 1
 
     def __init__(
-        self, graph: "Graph", template: str, arguments: Sequence["Node"], dtype: torch.dtype | None
+        self,
+        graph: "Graph",
+        template: str,
+        arguments: Sequence["Node"],
+        dtype: torch.dtype | None,
+        role: Role,
+        width: int,
     ) -> None:
         self.graph, self.template, self.arguments = graph, template, arguments
-        self.dtype: torch.dtype = dtype  # type: ignore[assignment]  # A statement has none.
-        self.index, self.hoisted = len(graph.nodes), False
-        self.value: float | None = None
+        self.dtype: torch.dtype = dtype  # type: ignore[assignment]
+        self.index, self.role, self.width = len(graph.nodes), role, width
 
     __add__, __sub__, __mul__, __truediv__ = (_infix(symbol) for symbol in "+-*/")
     __radd__, __rsub__, __rmul__, __rtruediv__ = (_infix(symbol, True) for symbol in "+-*/")
@@ -81,7 +120,9 @@ class Node:
         """A function of ``elementary.h``."""
         arguments = (self, *map(self.coerce, others))
         places = ", ".join(f"{{{place}}}" for place in range(len(arguments)))
-        return self.graph.node(f"hsmc::{function}({places})", arguments, self.dtype)
+        node = self.graph.node(f"hsmc::{function}({places})", arguments, self.dtype)
+        node.cost = 1 if function in _BRIEF else 20
+        return node
 
     def to(self, dtype: torch.dtype) -> "Node":
         """As ``Tensor.to``."""
@@ -108,26 +149,60 @@ def where(condition: Node, chosen: Value, otherwise: Value) -> Node:
 
 
 class Graph:
-    """The nodes of one stage, in an order in which they can be computed. Equal nodes are merged."""
+    """The nodes of one stage, in an order in which they can be computed. Equal nodes are merged.
 
-    def __init__(self) -> None:
+    Attributes:
+        reverses: Whether the stage repeats a mutation, and then goes back over it.
+        turned: Whether it has begun to go back.
+        drawing: The width of the draws that are made next.
+        taped: How many variables the loop over substeps notes at each turn, for going back.
+    """
+
+    def __init__(self, reverses: bool = False) -> None:
         self.nodes: list[Node] = []
+        self.reverses, self.turned, self.drawing, self.taped = reverses, False, 1, 0
         self._known: dict[tuple[object, ...], Node] = {}
         self._outside: dict[tuple[object, ...], Node] = {}
+        self._members: dict[int, Sequence[Node]] = {}
+        self._parts = 0
 
-    def node(self, template: str, arguments: Sequence[Node], dtype: torch.dtype) -> Node:
-        """The value of a C++ expression, in which ``{0}`` is the first argument."""
-        key = (template, dtype, *[argument.index for argument in arguments])
+    def node(
+        self,
+        template: str,
+        arguments: Sequence[Node],
+        dtype: torch.dtype | None,
+        role: Role = Role.PLAIN,
+        width: int | None = None,
+    ) -> Node:
+        """The value of a C++ expression, or with no ``dtype`` a statement."""
+        key = (template, dtype, width, *[argument.index for argument in arguments])
         if key not in self._known:
-            self._known[key] = self.unique(template, arguments, dtype)
+            steady = arguments and all(argument.role is Role.STEADY for argument in arguments)
+            role = Role.STEADY if steady and dtype and role is Role.PLAIN else role
+            self._known[key] = self.unique(template, arguments, dtype, role, width)
         return self._known[key]
 
-    def unique(self, template: str, arguments: Sequence[Node], dtype: torch.dtype | None) -> Node:
-        """A node that is never merged: a draw, or with no ``dtype`` a statement."""
-        if len(self.nodes) >= MAX_NODES:
+    def unique(
+        self,
+        template: str,
+        arguments: Sequence[Node],
+        dtype: torch.dtype | None,
+        role: Role = Role.PLAIN,
+        width: int | None = None,
+    ) -> Node:
+        """A node that is never merged."""
+        self._parts += role in (Role.PART, Role.STEADY, Role.UNIFORM, Role.LOADED)
+        if len(self.nodes) - self._parts >= MAX_NODES:
             raise Unsupported(f"one particle's step takes over {MAX_NODES} scalar operations")
-        self.nodes.append(Node(self, template, arguments, dtype))
+        width = width or max((argument.width for argument in arguments), default=1)
+        self.nodes.append(Node(self, template, arguments, dtype, role, width))
         return self.nodes[-1]
+
+    def draw(self, template: str, arguments: Sequence[Node], dtype: torch.dtype) -> Node:
+        """An expression that takes from ``stream``."""
+        node = self.unique(template, arguments, dtype, Role.DRAWN, self.drawing)
+        node.cost = 10 if "uniform" in template else 30
+        return node
 
     def constant(self, value: float, dtype: torch.dtype) -> Node:
         """A number in the code."""
@@ -139,80 +214,124 @@ class Graph:
             text = float(value).hex()
         else:
             text = "NOT_A_NUMBER" if math.isnan(value) else "INF" if value > 0 else "-INF"
-        node = self.scalar(text, dtype)
+        kind = number_type(dtype)
+        node = self.node(f"Pack<{kind}>({kind}({text}))", (), dtype, Role.STEADY)
         node.value = value
         return node
 
-    def scalar(self, text: str, dtype: torch.dtype, hoisted: bool = True) -> Node:
-        """One C++ number in every lane. If ``hoisted``, it is read before the particles' loop."""
-        kind = number_type(dtype)
-        node = self.node(f"Pack<{kind}>({kind}({text}))", (), dtype)
-        node.hoisted = hoisted
-        return node
+    def shared(self, place: str, number: int, dtype: torch.dtype, steady: bool) -> Node:
+        """The C++ number ``place % number``, in every lane."""
+        kind, role = number_type(dtype), Role.STEADY if steady else Role.UNIFORM
+        return self._numbered(f"Pack<{kind}>({kind}({place}))", number, dtype, role)
 
     def load(self, slot: int, dtype: torch.dtype) -> Node:
         """Input number ``slot``."""
+        place = f"Pack<{number_type(dtype)}>::load(in[%s], tile + i)"
         stored = torch.int32 if dtype is torch.bool else dtype
-        return self.node(f"Pack<{number_type(dtype)}>::load(in[{slot}], i)", (), stored).to(dtype)
+        return self._numbered(place, slot, stored, Role.LOADED).to(dtype)
 
-    def store(self, slot: int, node: Node) -> None:
-        """Make ``node`` output number ``slot``."""
-        stored = node.to(torch.int32) if node.dtype is torch.bool else node
-        self.unique(f"{{0}}.store(out[{slot}], i);", (stored,), None)
+    def _numbered(self, place: str, number: int, dtype: torch.dtype, role: Role) -> Node:
+        node = self.node(place % number, (), dtype, role)
+        node.origin = place, number
+        return node
+
+    def store(self, slot: int, nodes: Sequence[Node]) -> None:
+        """Make ``nodes``, which have one dtype, the outputs from number ``slot`` on."""
+        for first, node in enumerate([self.row(nodes)] if len(nodes) >= ROLLED else nodes, slot):
+            stored = node.to(torch.int32) if node.dtype is torch.bool else node
+            place, width = (f"{first} + j", len(nodes)) if len(nodes) >= ROLLED else (first, 1)
+            self.unique(f"{{0}}.store(out[{place}], tile + i);", (stored,), None, width=width)
 
     def flag(self, bit: int, condition: Node) -> None:
         """Set ``bit`` of the faults if ``condition`` holds for any particle."""
-        template = f"if (any({{0}} & like({{0}}, live))) faults |= 1ULL << {bit};"
-        self.unique(template, (condition,), None)
+        if not self.reverses:  # The mutation has set them already.
+            name = f"seen{bit}_{condition.index}"
+            seen = self.node(f"{name} = {name} | (like(live, {{0}}) & live);", (condition,), None)
+            seen.around = f"I32 {name} = 0;", f"if (any({name})) faults |= 1ULL << {bit};"
+
+    def add_up(self, place: str, node: Node) -> None:
+        """Add the particles' total of ``node`` to the C++ number at ``place``."""
+        name = f"sum{len(self.nodes)}"
+        statement = self.unique(f"{name} = {name} + where(live, {{0}}, 0);", (node,), None)
+        start = f"Pack<{number_type(node.dtype)}> {name} = 0;"
+        statement.around = start, f"{place}{' + j' * (node.width > 1)}] += total({name});"
+
+    def row(self, nodes: Sequence[Node], stored: bool = False) -> Node:
+        """``nodes`` as one, which unless it must be ``stored`` is a scalar if they are all that."""
+        first = nodes[0]
+        if not stored and all(node is first for node in nodes):
+            return first
+        place, number = first.origin or ("", 0)
+        if not stored and all(n.origin == (place, number + k) for k, n in enumerate(nodes)):
+            role = Role.PLAIN if first.role is Role.LOADED else Role.UNIFORM
+            found = self.node(place % f"{number} + j", (), first.dtype, role, len(nodes))
+        else:
+            found, *others = runs = list(self._runs(nodes))
+            if others or found.width == 1:
+                found = self.node("", runs, first.dtype, Role.JOINED, len(nodes))
+        self._members[found.index] = nodes
+        return found
+
+    def _runs(self, nodes: Sequence[Node]) -> list[Node]:
+        """``nodes``, where neighbours in an earlier row are one node."""
+
+        def track(numbered: tuple[int, Node]) -> tuple[int, int]:
+            place, node = numbered
+            whole = node.arguments[0].index if node.role is Role.PART else -1 - place
+            return whole, node.offset - place
+
+        runs = [[node for _, node in run] for _, run in itertools.groupby(enumerate(nodes), track)]
+        return [
+            self._part(run[0].arguments[0], run[0].offset, len(run)) if run[1:] else run[0]
+            for run in runs
+        ]
+
+    def members(self, row: Node, width: int) -> Sequence[Node]:
+        """The inverse of :meth:`row`."""
+        if row.width == 1:
+            return [row] * width
+        return self._members.get(row.index) or [self._part(row, j, 1) for j in range(width)]
+
+    def _part(self, row: Node, offset: int, width: int) -> Node:
+        if width == row.width:
+            return row
+        part = self.node(str(offset), (row,), row.dtype, Role.PART, width)
+        part.offset = offset
+        return part
 
     def open_loop(self, count: str, starts: Sequence[Node]) -> list[Node]:
         """Begin the loop over substeps k, and give the variables that it carries."""
-        variables = [
-            self.unique(f"convert<{number_type(start.dtype)}>({{0}})", (start,), start.dtype)
-            for start in starts
-        ]
-        self.unique(f"for (i64 k = 0, last = i64({count}); k < last; ++k) {{{{", variables, None)
+        variables = [self.unique("{0}", (start,), start.dtype, Role.VARIABLE) for start in starts]
+        rising = f"i64 k = 0, last = i64({count}); k < last; ++k"
+        turns = f"i64 k = i64({count}); k-- > 0;" if self.turned else rising
+        self.unique(f"for ({turns}) {{{{", variables, None, Role.WHOLE, 1)
         self._outside = dict(self._known)
+        if self.reverses and not self.turned:
+            self.taped = len(variables)
+            self.unique("tape.stream(k) = stream;", (), None, Role.WHOLE)
+            for n, variable in enumerate(variables):
+                self.unique(f"{{0}}.store(tape.at(k, {n}), i);", (variable,), None)
         return variables
 
-    def close_loop(self, variables: Sequence[Node], ends: Sequence[Node]) -> None:
-        """End the loop. All ``ends`` are copied first, since one may be another variable."""
-        copies = [
-            self.unique("like({0}, {1})", (variable, end.to(variable.dtype)), variable.dtype)
-            for variable, end in zip(variables, ends, strict=True)
+    def recall(self, variables: Sequence[Node]) -> list[Node]:
+        """What the first loop's ``variables`` were at this turn. The stream goes back there too."""
+        self.unique("stream = tape.stream(k);", (), None, Role.WHOLE)
+        return [
+            self.node(
+                f"Pack<{number_type(v.dtype)}>::load(tape.at(k, {n}), i)", (), v.dtype, Role.LOADED
+            )
+            for n, v in enumerate(variables)
         ]
-        for pair in zip(variables, copies, strict=True):
-            self.unique("{0} = {1};", pair, None)
-        self.unique("}}", (), None)
+
+    def close_loop(self, variables: Sequence[Node], ends: Sequence[Node]) -> None:
+        """End the loop. An end that is another variable is copied first."""
+        moved = [pair for pair in zip(variables, ends, strict=True) if pair[0] is not pair[1]]
+        copies = [
+            self.unique("{0}", (end,), end.dtype) if end.role is Role.VARIABLE else end
+            for _, end in moved
+        ]
+        for (variable, _), copy in zip(moved, copies, strict=True):
+            template = f"convert<{number_type(variable.dtype)}>({{1}}).store({{at[0]}}, i);"
+            self.unique(template, (variable, copy.to(variable.dtype)), None)
+        self.unique("}}", (), None, Role.WHOLE)
         self._known = self._outside
-
-    def source(self, name: str) -> str:
-        """The C++ function of this stage, without the nodes that no statement needs."""
-        needed: set[int] = set()
-        for node in reversed(self.nodes):
-            if node.dtype is None or node.index in needed:
-                needed.update([node.index, *[argument.index for argument in node.arguments]])
-        names: dict[int, str] = {}
-        before, inside = list[str](), list[str]()
-        for node in (self.nodes[index] for index in sorted(needed)):
-            text = node.template.format(*[names[argument.index] for argument in node.arguments])
-            if node.dtype is not None:
-                names[node.index] = f"v{len(names)}"
-                text = f"auto {names[node.index]} = {text};"
-            (before if node.hoisted else inside).append(text)
-        return _STAGE.format(name=name, before="\n  ".join(before), inside="\n    ".join(inside))
-
-
-_STAGE = """
-extern "C" __attribute__((visibility("default"))) u64 {name}(const Block& block) {{
-  [[maybe_unused]] const auto [in, out, size, shared, key] = block;
-  [[maybe_unused]] Stream stream(key);
-  u64 faults = 0;
-  {before}
-  for (i32 i = 0; i < size; i += LANES) {{
-    [[maybe_unused]] const I32 live = lane_numbers() < size - i;
-    {inside}
-  }}
-  return faults;
-}}
-"""

@@ -43,7 +43,7 @@ class Plan(ctypes.Structure):
         (ctypes.c_void_p, "member partner before after"),
         (ctypes.c_int64, "kept"),
         (ctypes.c_void_p, "history fixed columns"),
-        (ctypes.c_int64, "num_columns"),
+        (ctypes.c_int64, "num_columns room"),
     )
 
 
@@ -113,7 +113,7 @@ class Launcher:
             *(SCHEMES.index(recipe.scheme), recipe.threshold, *kernel.stages),
             *(len(arrays[3]) - members, *counts, *map(_pointer, arrays[:4])),
             *(len(arrays[4]) - 2, _pointer(arrays[4]), program.fixed.data_ptr()),
-            *(_pointer(kernel.columns), kernel.columns.shape[1]),
+            *(_pointer(kernel.columns), kernel.columns.shape[1], kernel.room),
         )
 
     def _slots(self, tree: Tree) -> list[_Slot]:

@@ -13,17 +13,17 @@ from .calls import Call
 from .cells import Cells, Codes, Columns, Memory
 from .draws import DRAWS
 from .elementwise import FAILED_CHECK
-from .graph import Node
+from .graph import Graph, Node
 from .rules import REARRANGEMENTS, RULES
+from .source import Code, write
 from .trace import Entry, Literal, Operand, Pooled, Unsupported, View
 
-_PREAMBLE = '#include "stage.h"\nusing namespace hsmc;\n'
 
 
 class Lowered(NamedTuple):
     """The C++ of a step, and the shared numbers that it reads."""
 
-    source: str
+    stages: dict[str, Code]
     columns: Columns
 
 
@@ -33,12 +33,12 @@ class _Located(Unsupported):
 
 def lower(entries: Sequence[Entry], particles: int, series: int, places: Sequence[str]) -> Lowered:
     """``places`` has the line that made each entry, if it is known."""
-    columns, sources, stage = Columns(), [_PREAMBLE], None
+    columns, stages, stage = Columns(), {}, None
     for number, entry in enumerate(entries):
-        stage = stage or _Stage(Memory(particles, series, columns))
+        stage = stage or _Stage(Memory(particles, series, columns, Graph()))
         try:
             if entry.operation == "finish":
-                sources.append(stage.finish(*entry.arguments))
+                stages[entry.arguments[0]] = stage.finish(*entry.arguments)
                 stage = None
             elif entry.operation in _Stage.MARKS:
                 getattr(stage, str(entry.operation))(*entry.arguments)
@@ -52,7 +52,7 @@ def lower(entries: Sequence[Entry], particles: int, series: int, places: Sequenc
                 raise Unsupported(str(told)) from None
             # It does no harm unless it is used. A sum over the particles may only serve autograd.
             stage.memory.spoil(entry.results, told)
-    return Lowered("".join(sources), columns)
+    return Lowered(stages, columns)
 
 
 class _Stage:
@@ -79,12 +79,14 @@ class _Stage:
         dtypes = [view.dtype for view, size in sizes for _ in range(size)]
         self._assign(inputs, [self.graph.load(*pair) for pair in enumerate(dtypes)])
 
-    def finish(self, name: str, outputs: Sequence[Operand], faults: Sequence[tuple]) -> str:
+    def finish(self, name: str, outputs: Sequence[Operand], faults: Sequence[tuple]) -> Code:
         for bit, flags in faults:
             self.graph.flag(bit, functools.reduce(operator.or_, self._components(flags)))
-        for slot, node in enumerate(self._components(outputs)):
-            self.graph.store(slot, node)
-        return self.graph.source(name)
+        slot = 0
+        for nodes in map(self.memory.components, outputs):
+            self.graph.store(slot, nodes)
+            slot += len(nodes)
+        return write(self.graph, name)
 
     def adopt(self, whole: View, before: Pooled) -> None:
         """A shared tensor, into part of which the next entry writes particles' own numbers."""
@@ -100,8 +102,8 @@ class _Stage:
 
     def open_loop(self, counts: Pooled, starts: Sequence[Operand], views: Sequence[View]) -> None:
         codes = self.memory.read(counts).codes.reshape(self.memory.frame)
-        count = self.memory.columns.text(codes)[1]
-        self.variables = self.graph.open_loop(count, self._components(starts))
+        _, place, number = self.memory.columns.locate(codes)
+        self.variables = self.graph.open_loop(place % number, self._components(starts))
         self._assign(views, self.variables)
 
     def close_loop(self, ends: Sequence[Operand], views: Sequence[View]) -> None:

@@ -21,6 +21,7 @@ from .trace import Level, Unsupported
 from .tracer import Tracer
 
 STAGES = ("mutate", "measure", "tilt", "second_tilt")
+_PREAMBLE = '#include "stage.h"\nusing namespace hsmc;\n'
 _SIZES = (5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
 _BY_POSITION = "it treats its particles differently, or uses their number"
 
@@ -40,6 +41,7 @@ class Kernel(NamedTuple):
     columns: np.ndarray
     twins: list[tuple[Level, Codes, Codes]]
     cost: tuple[int, int]
+    room: int
 
 
 class Traced(NamedTuple):
@@ -182,11 +184,11 @@ def _build(tracer: Tracer, other: Tracer, rows: Tree, dtype: torch.dtype) -> Ker
     second = lower(other.entries, other.frame[0], series, other.places)
     first = lower(tracer.entries, tracer.frame[0], series, ())
     values = [_numbers(*pair, rows) for pair in ((first, tracer.shared), (second, other.shared))]
-    if first.source != second.source or not np.allclose(
+    if first.stages != second.stages or not np.allclose(
         values[0], values[1], 1e-5, 0, equal_nan=True
     ):
         raise Unsupported(_BY_POSITION)
-    runtime, library = build.libraries(build.runtime_source(number_type(dtype)), first.source)
+    runtime, library = build.libraries(build.runtime_source(number_type(dtype)), _PREAMBLE + "".join(code.text for code in first.stages.values()))
     runtime.run_filter.restype, runtime.run_filter.argtypes = ctypes.c_bool, [ctypes.c_void_p]
     stages = [ctypes.cast(getattr(library, name, 0), ctypes.c_void_p).value for name in STAGES]
     places = [indices for _, indices in first.columns.places]
@@ -196,7 +198,7 @@ def _build(tracer: Tracer, other: Tracer, rows: Tree, dtype: torch.dtype) -> Ker
         if (pairs := [twin[1:] for twin in first.columns.twins if twin[0] is level])
     ]
     columns = np.array(places, np.int32).reshape(-1, series).T.copy()
-    return Kernel(runtime.run_filter, tuple(stages), columns, twins, _cost(first.source))  # type: ignore[arg-type]
+    return Kernel(runtime.run_filter, tuple(stages), columns, twins, first.stages["mutate"].cost, max(code.room for code in first.stages.values()))  # type: ignore[arg-type]
 
 
 def _numbers(lowered: Lowered, shared: Shared, rows: Tree) -> np.ndarray:
@@ -204,10 +206,3 @@ def _numbers(lowered: Lowered, shared: Shared, rows: Tree) -> np.ndarray:
     tables = shared.replay([leaf[:1] for leaf in leaves(rows)])
     pools = [pool.numpy() for pool in (shared.fixed(), tables.timed[0], tables.substepped[0, 0])]
     return np.array([pools[level][indices] for level, indices in lowered.columns.places])
-
-
-def _cost(source: str) -> tuple[int, int]:
-    before, _, rest = source.partition("for (i64 k")
-    inside, _, after = rest.partition("\n    }\n")
-    costs = [text.count("\n") + 30 * text.count("stream") for text in (before + after, inside)]
-    return costs[0], costs[1]

@@ -48,7 +48,7 @@ def _elementwise(formula: elementwise.Formula, dtype_of: Callable[[Call], torch.
 
 
 def _cast(call: Call, x: Cells, **_: object) -> list[Codes]:
-    return call.memory.apply(lambda node: node.to(call.dtype), x)
+    return call.memory.apply(lambda node: node.to(call.dtype), x, rolls=x.dtype != call.dtype)
 
 
 def _reduction(reduce: Callable[[algebra.Row], object], own_dtype: bool = False) -> Rule:

@@ -122,6 +122,7 @@ HSMC_INLINE Pack<T> plain_exp(Pack<T> x) {
 template <class T>
 inline Pack<T> exp(Pack<T> x) {
   using F = Format<T>;
+  if (!any(abs(x) > 80)) return plain_exp(x);
   Pack<T> k;
   const Pack<T> rest =
       reduced_exp(at_most(at_least(x, F::WIDE ? -746 : -105), F::WIDE ? 710 : 89), k);
@@ -157,6 +158,13 @@ inline Pack<T> log(Pack<T> x) {
   const Pack<T> scaled = where(small, Pack<T>(F::MANTISSA), 0);
   const Pack<T> found = where(x < T(INF), plain_log(where(small, x * F::WHOLE, x), scaled), x);
   return where(x <= 0, where(x == 0, Pack<T>(T(-INF)), T(NOT_A_NUMBER)), found);
+}
+
+// log(grown), for grown = eˣ. Models often exponentiate a scale or a rate, and laws take its log.
+template <class T>
+HSMC_INLINE Pack<T> log_of_exp(Pack<T> grown, Pack<T> x) {
+  const Mask<T> far = ~(abs(x) < 80);
+  return __builtin_expect(any(far), 0) ? where(far, log(grown), x) : x;
 }
 
 template <class T>

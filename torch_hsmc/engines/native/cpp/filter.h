@@ -33,6 +33,7 @@ class Filter {
         starts_(blocks_ + 1, failed),
         scratch_(threads * slots_ * BLOCK, failed),
         pointers_(threads * (2 * slots_ + 8), failed),
+        room_(threads * plan_.room, failed),
         team_(threads, tasks_, failed) {}
 
   Team& team() { return team_; }
@@ -111,8 +112,8 @@ class Filter {
     const Shared shared = {plan_.fixed, job_.timed + here_.step * job_.timed_stride,
                            job_.substepped + here_.step * job_.substeps * job_.substep_stride,
                            job_.substep_stride, plan_.columns + here_.series * plan_.num_columns};
-    const u64 faults =
-        stage({inputs(rank), outputs(rank), i32(count), shared, key(first, purpose)});
+    const u64 faults = stage({inputs(rank), outputs(rank), i32(count), shared, key(first, purpose),
+                              &room_[rank * plan_.room]});
     if (faults) __atomic_or_fetch(&job_.faults[cell()], faults, __ATOMIC_RELAXED);
   }
 
@@ -282,6 +283,7 @@ class Filter {
   Array<i64> starts_;
   Array<u64> scratch_;
   Array<void*> pointers_;
+  Array<char> room_;
   Team team_;
   bool resampled_ = false;
 };

@@ -36,6 +36,7 @@ struct Plan {
   const double* fixed;
   const i32* columns;
   i64 num_columns;
+  i64 room;  // The bytes that a stage works in.
 
   i64 measures() const { return spread + averaged + peaked; }
 };

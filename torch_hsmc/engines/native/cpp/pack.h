@@ -294,6 +294,18 @@ HSMC_INLINE T largest(Pack<T> x) {
   return fold(x, [](auto a, auto b) { return a > b ? a : b; });
 }
 
+// In each lane, the largest of the lanes up to it. None may be negative.
+template <int SHIFT = 1>
+HSMC_INLINE I32 running_maximum(I32 x) {
+  if constexpr (SHIFT == LANES) {
+    return x;
+  } else {
+    I32 earlier;
+    earlier.part[0] = stretch<i32, LANES, LANES - SHIFT>(I32::Part{}, x.part[0], Count<LANES>());
+    return running_maximum<2 * SHIFT>(at_least(x, earlier));
+  }
+}
+
 HSMC_INLINE I32 lane_numbers() {
   static constexpr i32 NUMBERS[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
   return I32::load(NUMBERS, 0);

@@ -75,14 +75,32 @@ class Particles {
  private:
   template <class Word>
   static void pick(const Word* from, const i32* ancestors, i64 count, Word* to) {
-#pragma GCC unroll 8
-    for (i64 i = 0; i < count; ++i) to[i] = from[ancestors[i]];
+    constexpr int WIDTH = Pack<Word>::WIDTH;
+    for (i64 first = 0; first < count; first += WIDTH) {
+#if HSMC_BYTES == 64 && !defined(__clang__)
+      // Ancestors mostly rise slowly, and then two registers hold all that one needs.
+      using Part = typename Pack<Word>::Part;
+      Vector<u32, WIDTH> near;
+      Part sources[2];
+      __builtin_memcpy(&near, ancestors + first, sizeof near);
+      Pack<Word> places = 0;
+      places.part[0] = __builtin_convertvector(near - u32(ancestors[first]), Part);
+      if (!any(places >= Word(2 * WIDTH))) {
+        __builtin_memcpy(sources, from + ancestors[first], sizeof sources);
+        const Part picked = __builtin_shuffle(sources[0], sources[1], places.part[0]);
+        __builtin_memcpy(to + first, &picked, sizeof picked);
+        continue;
+      }
+#endif
+#pragma GCC unroll 16
+      for (i64 i = first; i < first + WIDTH; ++i) to[i] = from[ancestors[i]];
+    }
   }
 
   i64 lay_out(bool failed) {
     if (failed) return 0;
-    // One spare pack keeps the arrays off the stride at which they would share cache sets.
-    const i64 padded = (plan_.particles / LANES + 2) * LANES;
+    // `pick` reads into the spare packs, which also keep the arrays from sharing cache sets.
+    const i64 padded = (plan_.particles / LANES + 3) * LANES;
     for (i64 c = 0; c < plan_.carried; ++c) {
       offsets_[c + 1] = offsets_[c] + padded * plan_.after[c].width;
     }

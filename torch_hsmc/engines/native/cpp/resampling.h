@@ -51,18 +51,29 @@ void systematic(const Real* weights, i64 size, const i64* starts, double scale, 
     for (i64 i = 0; i < count; i += LANES) {
       convert<i64>(convert<double>(Pack<Real>::load(weights, first + i)) * scale).store(shares, i);
     }
-#pragma GCC unroll 4
-    for (i64 i = 0; i < count; ++i) {
-      const i64 slot = greater(position >> FRACTION_BITS, begin);
-      if (slot >= top) break;
-      ancestors[slot] = i32(first + i);
-      position += shares[i];
+    i64 i = 0;
+    for (; i < count && position >> FRACTION_BITS < begin; position += shares[i++]) {
+      if (begin < top) ancestors[begin] = i32(first + i);
+    }
+    // A run of positions is worked out before any is used, so that no load waits for a store.
+    for (constexpr int RUN = 8; i + RUN <= count; i += RUN) {
+      i64 run[RUN + 1] = {position};
+#pragma GCC unroll 8
+      for (int k = 0; k < RUN; ++k) run[k + 1] = run[k] + shares[i + k];
+      if (run[RUN] >> FRACTION_BITS >= top) break;
+#pragma GCC unroll 8
+      for (int k = 0; k < RUN; ++k) ancestors[run[k] >> FRACTION_BITS] = i32(first + i + k);
+      position = run[RUN];
+    }
+    for (; i < count && position >> FRACTION_BITS < top; position += shares[i++]) {
+      ancestors[position >> FRACTION_BITS] = i32(first + i);
     }
   }
   i32 latest = 0;
-#pragma GCC unroll 4
-  for (i64 slot = begin; slot < end; ++slot) {
-    ancestors[slot] = latest = greater(latest, ancestors[slot]);
+  for (i64 slot = begin; slot < end; slot += LANES) {
+    const I32 marks = running_maximum(I32::load(ancestors, slot));
+    at_least(marks, latest).store(ancestors, slot);
+    latest = greater(latest, marks.part[0][LANES - 1]);
   }
 }
 

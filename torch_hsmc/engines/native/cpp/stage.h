@@ -19,6 +19,7 @@ struct Block {
   i32 size;
   Shared shared;
   Key key;
+  char* room;
 };
 
 // It gives a bit for each kind of fault that some particle showed.
