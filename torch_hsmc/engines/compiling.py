@@ -12,7 +12,7 @@ from pyro.poutine.runtime import am_i_wrapped
 
 from ..core.faults import InferenceWarning
 from ..core.tree import T, Tree
-from .native.trace import NeedsGradient, NoCompiler, Unsupported
+from .native.trace import NoCompiler, Unsupported
 from .snapshot import Snapshot
 
 # Every model shares the code objects that are compiled here, and torch counts each model, shape
@@ -97,6 +97,13 @@ class Compiler:
 
     def memo(self, owner: object) -> dict[object, Tree]:
         """A place for what follows from ``owner`` alone. It is emptied whenever that changes."""
+        snapshot, lasting = self.lasting_memo(owner)
+        if lasting.get(Snapshot, (None,))[0] != snapshot.updates:
+            lasting[Snapshot] = snapshot.updates, {}
+        return lasting[Snapshot][1]
+
+    def lasting_memo(self, owner: object) -> tuple[Snapshot, dict[object, Tree]]:
+        """The snapshot of ``owner``, and a memo that outlasts the steps of an optimiser."""
         switches = (
             torch.get_default_dtype(),
             torch.is_grad_enabled(),
@@ -107,7 +114,7 @@ class Compiler:
         if kept is None or kept[0].root is not owner or not kept[0].holds() or am_i_wrapped():
             kept = Snapshot(owner, Compiler), {}
             self._memo = None if am_i_wrapped() else kept
-        return kept[1].setdefault(switches, {})
+        return kept[0], kept[1].setdefault(switches, {})
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_memo": None}
@@ -119,7 +126,7 @@ class Compiler:
                 f'compile="native" cannot run this filter: {cause}. With compile=True it goes on '
                 "with another engine."
             ) from None
-        self._reason = "" if isinstance(cause, NeedsGradient) else str(cause)
+        self._reason = str(cause)
         if isinstance(cause, NoCompiler):
             for compiler in (self, self._origin or self):
                 compiler.native = compiler.enabled = False

@@ -45,7 +45,12 @@ class Opaque(Exception):
 
 
 class Snapshot:
-    """All that can be reached from ``root``, apart from instances of ``ignored``."""
+    """All that can be reached from ``root``, apart from instances of ``ignored``.
+
+    Attributes:
+        learned: The tensors among it that need a gradient. An optimiser keeps changing them.
+        updates: How often their values have been found changed.
+    """
 
     def __init__(self, root: object, ignored: type) -> None:
         self.root, self._ignored = root, ignored
@@ -54,23 +59,29 @@ class Snapshot:
         self._globals: list[tuple[dict[str, object], str]] = []
         self._attributes: list[tuple[object, str]] = []
         self._arrays: list[Tensor | np.ndarray] = []
+        self.learned, self.updates = list[Tensor](), 0
         try:
             for start in (root, *_HOOKS_OF_ALL_MODULES):
                 self._visit(start)
             self._then: tuple[list[object], list[object]] | None = self._now()
+            self._values = list(map(_contents, self.learned))
         except (Opaque, RuntimeError, TypeError, ValueError):
             self._then = None
 
     def holds(self) -> bool:
-        """Whether all of it is as it was."""
+        """Whether all of it is as it was, but for the values of ``learned``."""
         if self._then is None:
             return False
         try:
-            objects, values = self._now()
+            (objects, values), learned = self._now(), list(map(_contents, self.learned))
         except (AttributeError, RuntimeError, TypeError, ValueError):
             return False
         before = self._then[0]
         same = len(objects) == len(before) and all(map(operator.is_, objects, before))
+        if learned != self._values:
+            kinds = [[each[1:] for each in contents] for contents in (learned, self._values)]
+            same, self.updates = same and kinds[0] == kinds[1], self.updates + 1
+            self._values = learned if same else self._values
         return same and values == self._then[1]
 
     def _now(self) -> tuple[list[object], list[object]]:
@@ -100,7 +111,8 @@ class Snapshot:
                 raise Opaque  # Comparing it would read it back from its device at every call.
             if item.nbytes > _MOST_BYTES or item.dtype == object:
                 raise Opaque
-            self._arrays.append(item)
+            learns = isinstance(item, Tensor) and item.requires_grad
+            (self.learned if learns else self._arrays).append(item)  # type: ignore[arg-type]
             if type(item) not in (Tensor, torch.nn.Parameter, np.ndarray):
                 raise Opaque  # A subclass, such as a masked array, may hold more than its bytes.
         elif isinstance(item, types.FunctionType):
@@ -224,5 +236,7 @@ def _require_trusted(item: object) -> None:
 
 
 def _contents(array: Tensor | np.ndarray) -> tuple[object, ...]:
-    values = array if isinstance(array, np.ndarray) else array.numpy(force=True)
-    return values.tobytes(), values.shape, values.dtype, getattr(array, "requires_grad", None)
+    if isinstance(array, np.ndarray):
+        return array.tobytes(), array.shape, array.dtype
+    values, learns = array.numpy(force=True), array.requires_grad
+    return values.tobytes(), values.shape, values.dtype, learns and (array.data_ptr(), array.stride())

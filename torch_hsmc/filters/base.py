@@ -28,6 +28,7 @@ from ..models.step import Step
 from ..resampling import systematic
 from .lookahead import Tilt
 from .native import NativeSteps
+from .native_gradient import EitherSteps
 from .online import Shortcut
 from .recording import Carry, Outputs, Recorder
 from .results import FilterResult, Forecast, assemble, continue_paths
@@ -193,7 +194,7 @@ class Filter(nn.Module):
             return after
         series = self.prepare(y, inputs, state=state, timed=False)
         result = self.run(series, state, Outputs(moments=False))
-        if result.engine.name == "native":
+        if result.engine.name == "native" and not result.log_evidence.requires_grad:
             known[Shortcut] = Shortcut.after(self, series, result.state)
         return result.state
 
@@ -255,7 +256,7 @@ class Filter(nn.Module):
                         reached.rows,
                         records,
                         compiler=self.compiler,
-                        native=self.native_steps(recorder, state.t),
+                        native=EitherSteps(self.native_steps(recorder, state.t)),
                         checkpoint=self.checkpoint,
                         progress=progress if outputs.progress else None,
                     )

@@ -21,7 +21,7 @@ from .lookahead import Tilt
 from .recording import Carry, History, Outputs, Record, Recorder, Summary
 
 if TYPE_CHECKING:
-    from .base import Filter
+    from .base import Filter, Mutation
 
 _RANKED_NUMBERS = 2**22  # Quantiles are taken from the clouds of as many steps as hold this many.
 
@@ -93,8 +93,9 @@ class NativeSteps:
             raise Unsupported("the native engine runs on the CPU alone")
         if self.layout.frame.dtype not in (torch.float32, torch.float64):
             raise Unsupported(f"it computes in {self.layout.frame.dtype}")
-        learns = torch.is_grad_enabled() and any(p.requires_grad for p in owner.parameters())
-        if learns or torch.autograd.forward_ad._current_level >= 0:
+        if torch.autograd.forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+            raise Unsupported("it runs under forward-mode gradients or one of torch.func's transforms")
+        if self.needs_gradient():
             raise NeedsGradient
         require_described(owner)
         scheme, threshold, tilts = owner.policy()
@@ -108,24 +109,33 @@ class NativeSteps:
             (lambda particles: particles["state"]) if keeps else None,
         )
 
-    def _step(self, row: Row, size: int) -> Step:
+    def needs_gradient(self) -> bool:
+        """Whether that is known without a trace."""
+        return torch.is_grad_enabled() and any(p.requires_grad for p in self.owner.parameters())
+
+    def step(self, row: Row, size: int) -> Step:
+        """The step of ``row``, for ``size`` particles."""
         layout = self.layout._replace(frame=self.layout.frame.resized(size))
         return Step(self.owner.model, layout, row, self.owner.validate)
 
     def mutate(self, parents: Tree, row: Row, size: int) -> tuple[Tree, Tensor, Faults]:
         """See :class:`Recipe`."""
-        step = self._step(row, size)
+        particles, made, faults = self.mutated(parents, self.step(row, size))
+        return particles, made.log_gain, faults
+
+    def mutated(self, parents: Tree, step: Step) -> tuple[Tree, "Mutation", Faults]:
+        """The engine's new particles, the filter's own mutation, and the faults."""
         particles, trail = ({"state": None}, None) if parents is None else self.unpacked(parents)
         made = self.owner.mutate(particles, step)
         if step.diagnostics:
             raise Unsupported("the filter keeps diagnostics")
         if (lag := self.outputs.lag) is not None:
             trail = fixed_lag.extend(trail, made.particles["state"], len(step.frame.shape), lag)
-        return self.packed(made.particles, trail), made.log_gain, _faults(step)
+        return self.packed(made.particles, trail), made, _faults(step)
 
     def _tilted(self, tilt: Tilt) -> Callable[[Tree, Row, Tensor, Tensor], tuple[Tensor, Faults]]:
         def stage(parents: Tree, row: Row, *earlier: Tensor) -> tuple[Tensor, Faults]:
-            step = self._step(row, len(earlier[0]))
+            step = self.step(row, len(earlier[0]))
             return tilt(parents["state"], step, *earlier), _faults(step)
 
         return stage
@@ -138,9 +148,12 @@ class NativeSteps:
             "expectations": self.outputs.evaluate(state, frame.zeros()),
             "lagged": tree_map(lambda x: x.select(len(frame.shape), 0), trail),
         }
+        return Measures(state if self.outputs.moments else None, averaged, self.counts(state))
+
+    def counts(self, state: Tree) -> dict[int, Tensor]:
+        """The sizes of the counts that float32 might round."""
         counts = self.layout.counts(state) if self.owner.validate else []
-        sizes = {k: leaf.abs() for k, leaf in enumerate(counts) if leaf.dtype == torch.float32}
-        return Measures(state if self.outputs.moments else None, averaged, sizes)
+        return {k: leaf.abs() for k, leaf in enumerate(counts) if leaf.dtype == torch.float32}
 
     def record(self, outcome: Outcome, rows: Row) -> Record:
         """The records of the steps that were taken."""

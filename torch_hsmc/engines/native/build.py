@@ -107,9 +107,9 @@ def _is_whole(content: bytes) -> bool:
     return hashlib.sha256(content[:-32]).digest() == content[-32:]
 
 
-def runtime_source(real: str) -> str:
+def runtime_source(real: str, backward: bool = False) -> str:
     """The loop over time, for weights of the C++ type ``real``."""
-    return f'#define HSMC_REAL {real}\n#include "runtime.cpp"\n'
+    return f'#define HSMC_REAL {real}\n#include "{"backward" if backward else "runtime"}.cpp"\n'
 
 
 def libraries(*sources: str) -> list[ctypes.CDLL]:

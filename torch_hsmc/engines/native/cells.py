@@ -41,6 +41,22 @@ class Cells(NamedTuple):
         return Cells(arrange(self.codes), self.dtype, core)
 
 
+def place_of(codes: Codes) -> Codes:
+    """Where the cells of shared numbers are in their pools."""
+    return (-1 - codes) // _LEVELS
+
+
+def level_of(codes: Codes) -> Codes:
+    """The levels of those pools."""
+    return (-1 - codes) % _LEVELS
+
+
+def over(storage: Codes, view: View) -> Codes:
+    """``view`` of a flat array."""
+    strides = [storage.itemsize * stride for stride in view.strides]
+    return np.lib.stride_tricks.as_strided(storage[view.offset :], view.shape, strides)
+
+
 class Columns:
     """The shared numbers that the code reads, and where each series finds them.
 
@@ -59,7 +75,7 @@ class Columns:
 
         The C++ has ``%s`` for the column.
         """
-        indices, levels = np.divmod(-1 - codes, _LEVELS)
+        indices, levels = place_of(codes), level_of(codes)
         level, varies = Level(levels.flat[0]), (indices != indices[0]).any()
         if (levels != level).any() or (address and varies):
             raise Unsupported(_MIXED)
@@ -93,20 +109,16 @@ class Memory:
             raise self._spoilt[operand.storage]
         if operand.storage not in self._storages:
             raise Unsupported("it uses a by-product of an operation, such as a matrix's pivots")
-        return Cells(self._over(operand).copy(), operand.dtype)
+        return Cells(over(self._storages[operand.storage], operand).copy(), operand.dtype)
 
     def write(self, view: View, codes: Codes) -> None:
         """Set the cells of a tensor, and so of every view of it."""
         self._storages.setdefault(view.storage, np.zeros(view.size, np.int64))
-        self._over(view)[...] = codes
+        over(self._storages[view.storage], view)[...] = codes
 
     def spoil(self, views: Sequence[View], cause: Unsupported) -> None:
         """These tensors could not be lowered, so reading them raises ``cause``."""
         self._spoilt.update({view.storage: cause for view in views})
-
-    def _over(self, view: View) -> Codes:
-        flat = self._storages[view.storage][view.offset :]
-        return np.lib.stride_tricks.as_strided(flat, view.shape, [8 * s for s in view.strides])
 
     def assign(self, view: View, nodes: Sequence[Node]) -> None:
         """Make ``nodes`` the components of a tensor ``(particles, *batch, *event)``."""
@@ -138,23 +150,7 @@ class Memory:
         or a tuple of them. ``noise`` is the shape of a draw, which may rest on no particle. A
         rule that ``rolls`` may be given a row of scalars as one node.
         """
-        cuts = [operand.codes.ndim - operand.core for operand in operands]
-        leads = [operand.codes.shape[:cut] for operand, cut in zip(operands, cuts, strict=True)]
-        shape = np.broadcast_shapes(*leads, tuple(noise or ()))
-        lanes = self._lanes_of(operands, shape, noise is not None)
-        order = lanes.ravel().argsort(kind="stable")
-        if (
-            np.bincount(lanes.ravel(), minlength=len(self._lanes)) * len(self._lanes) != lanes.size
-        ).any():
-            raise Unsupported(_MIXED)
-        order = order.reshape(len(self._lanes), -1)
-        given = []
-        for operand, cut in zip(operands, cuts, strict=True):
-            core = operand.codes.shape[cut:]
-            if lanes.size * math.prod(core) > min(_MAX_CELLS, 4 * MAX_NODES * len(self._lanes)):
-                raise Unsupported("one particle's step is too large")
-            spread = np.broadcast_to(operand.codes, shape + core).reshape(lanes.size, *core)
-            given.append(self._nodes(operand._replace(codes=spread[order])))
+        shape, order, given = self.by_lane(operands, noise)
         count, graph = order.shape[1], self.graph
         if rolls and count >= ROLLED:
             graph.drawing = count
@@ -169,10 +165,30 @@ class Memory:
             *[each if isinstance(each, tuple) else (each,) for each in made], strict=True
         ):
             indices = _INDICES(np.array(results, object)).astype(np.int64) + 1
-            codes = np.empty((lanes.size, *indices.shape[1:]), np.int64)
+            codes = np.empty((order.size, *indices.shape[1:]), np.int64)
             codes[order] = indices << _LANE_BITS | self._lanes.reshape(-1, *[1] * indices.ndim)
             found.append(codes.reshape(shape + indices.shape[1:]))
         return found
+
+    def by_lane(
+        self, operands: Sequence[Cells], noise: Sequence[int] | None = None
+    ) -> tuple[tuple[int, ...], Codes, list[Nodes]]:
+        """The operands' leading shape, each lane's flat places in it, and the nodes at those."""
+        cuts = [operand.codes.ndim - operand.core for operand in operands]
+        leads = [operand.codes.shape[:cut] for operand, cut in zip(operands, cuts, strict=True)]
+        shape = np.broadcast_shapes(*leads, tuple(noise or ()))
+        lanes = self._lanes_of(operands, shape, noise is not None)
+        counts = np.bincount(lanes.ravel(), minlength=len(self._lanes))
+        if (counts * len(self._lanes) != lanes.size).any():
+            raise Unsupported(_MIXED)
+        order, given = lanes.ravel().argsort(kind="stable").reshape(len(self._lanes), -1), []
+        for operand, cut in zip(operands, cuts, strict=True):
+            core = operand.codes.shape[cut:]
+            if lanes.size * math.prod(core) > min(_MAX_CELLS, 4 * MAX_NODES * len(self._lanes)):
+                raise Unsupported("one particle's step is too large")
+            spread = np.broadcast_to(operand.codes, shape + core).reshape(lanes.size, *core)
+            given.append(self._nodes(operand._replace(codes=spread[order])))
+        return shape, order, given
 
     def _lanes_of(self, operands: Sequence[Cells], shape: tuple[int, ...], drawn: bool) -> Codes:
         """The lane of each element of a result."""

@@ -118,6 +118,12 @@ def _log1p_exp(x: Node) -> Node:
     return maximum(x, 0) + (-absolute(x)).call("exp").call("log1p")
 
 
+def log_sigmoid(x: Node) -> tuple[Node, Node]:
+    """The function, and what torch keeps for its derivative."""
+    small = (-absolute(x)).call("exp")
+    return minimum(x, 0) - small.call("log1p"), small
+
+
 def _softplus(x: Node, beta: Value = 1, threshold: Value = 20) -> Node:
     return where(scaled(x, beta) > threshold, x, _log1p_exp(scaled(x, beta)) / beta)
 
@@ -217,6 +223,7 @@ ARITHMETIC: dict[str, Formula] = {
     **{name: _named(name) for name in ("tanh", "lgamma", "erf", "erfc", "erfinv", "atan2")},
     **{name: _rounding(name) for name in ("floor", "trunc")},
     **dict.fromkeys(("sign", "sgn"), sign),
+    "digamma": _named("digamma"),
     "log": _log,
     "add": _add,
     "sub": lambda x, y, alpha=1: x - scaled(y, alpha),
@@ -257,7 +264,6 @@ ARITHMETIC: dict[str, Formula] = {
     "silu": lambda x: x * _sigmoid(x),
     "logit": _logit,
     "softplus": _softplus,
-    "log_sigmoid_forward": lambda x: -_log1p_exp(-x),
     "special_log_ndtr": _log_ndtr,
     "hypot": _hypot,
     "tan": lambda x: x.call("sin") / x.call("cos"),

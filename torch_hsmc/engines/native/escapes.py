@@ -21,17 +21,18 @@ def _is_unobserved() -> bool:
 class Escapes(TorchFunctionMode):
     """Refuses them, or puts them another way, for each tensor that ``changes`` in the run.
 
-    ``freeze`` forbids writes into a tensor, since a copy has been given for a view of it.
+    ``owns`` tells the particles' own. ``freeze`` forbids writes into a tensor, since a copy has been given for a view of it.
     """
 
     def __init__(
         self,
         changes: Callable[[Tensor], bool],
+        owns: Callable[[Tensor], bool],
         refuse: Callable[[str], Unsupported],
         freeze: Callable[[Tensor], None],
     ) -> None:
         super().__init__()
-        self.changes, self.refuse, self.freeze = changes, refuse, freeze
+        self.changes, self.owns, self.refuse, self.freeze = changes, owns, refuse, freeze
 
     def _changes(self, item: object) -> bool:
         if isinstance(item, Tensor):
@@ -46,6 +47,8 @@ class Escapes(TorchFunctionMode):
             raise self.refuse(f"it takes values out of torch with {name}")
         if name in _SCALAR_READERS and self._changes(args[0]) and _is_unobserved():
             raise self.refuse("it passes a list to a class of tensors; use torch.tensor")
+        if name == "register_hook" and not self.owns(args[0]):
+            raise self.refuse("it hooks the gradient of a tensor that its particles share")
         if name == "tensor_split" and self._changes([*args[1:], *options.values()]):
             raise self.refuse("it splits a tensor at places that change")
         if name == "new" and self._is_list(args[-1]):

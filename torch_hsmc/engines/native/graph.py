@@ -158,9 +158,9 @@ class Graph:
         taped: How many variables the loop over substeps notes at each turn, for going back.
     """
 
-    def __init__(self, reverses: bool = False) -> None:
+    def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self.reverses, self.turned, self.drawing, self.taped = reverses, False, 1, 0
+        self.reverses, self.turned, self.drawing, self.taped = False, False, 1, 0
         self._known: dict[tuple[object, ...], Node] = {}
         self._outside: dict[tuple[object, ...], Node] = {}
         self._members: dict[int, Sequence[Node]] = {}
@@ -249,12 +249,13 @@ class Graph:
             seen = self.node(f"{name} = {name} | (like(live, {{0}}) & live);", (condition,), None)
             seen.around = f"I32 {name} = 0;", f"if (any({name})) faults |= 1ULL << {bit};"
 
-    def add_up(self, place: str, node: Node) -> None:
-        """Add the particles' total of ``node`` to the C++ number at ``place``."""
+    def add_up(self, sums: str, node: Node, width: int) -> None:
+        """Add the particles' totals of ``node`` to ``width`` numbers at the pointer ``sums``."""
         name = f"sum{len(self.nodes)}"
-        statement = self.unique(f"{name} = {name} + where(live, {{0}}, 0);", (node,), None)
+        template = f"{name} = {name} + where(live, {{0}}, 0);"
         start = f"Pack<{number_type(node.dtype)}> {name} = 0;"
-        statement.around = start, f"{place}{' + j' * (node.width > 1)}] += total({name});"
+        end = f"({sums})[{'j' if width > 1 else 0}] += total({name});"
+        self.unique(template, (node,), None, width=width).around = start, end
 
     def row(self, nodes: Sequence[Node], stored: bool = False) -> Node:
         """``nodes`` as one, which unless it must be ``stored`` is a scalar if they are all that."""
@@ -304,6 +305,8 @@ class Graph:
         variables = [self.unique("{0}", (start,), start.dtype, Role.VARIABLE) for start in starts]
         rising = f"i64 k = 0, last = i64({count}); k < last; ++k"
         turns = f"i64 k = i64({count}); k-- > 0;" if self.turned else rising
+        if self.turned:  # The next tile's draws go on from the end of this one's.
+            self.unique("const Stream onward = stream;", (), None, Role.WHOLE)
         self.unique(f"for ({turns}) {{{{", variables, None, Role.WHOLE, 1)
         self._outside = dict(self._known)
         if self.reverses and not self.turned:
@@ -334,4 +337,6 @@ class Graph:
             template = f"convert<{number_type(variable.dtype)}>({{1}}).store({{at[0]}}, i);"
             self.unique(template, (variable, copy.to(variable.dtype)), None)
         self.unique("}}", (), None, Role.WHOLE)
+        if self.turned:
+            self.unique("stream = onward;", (), None, Role.WHOLE)
         self._known = self._outside

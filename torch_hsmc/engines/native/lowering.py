@@ -1,5 +1,6 @@
 """From a trace to the source of its stages."""
 
+import contextlib
 import functools
 import math
 import operator
@@ -16,15 +17,17 @@ from .elementwise import FAILED_CHECK
 from .graph import Graph, Node
 from .rules import REARRANGEMENTS, RULES
 from .source import Code, write
+from .totals import Slots, Totals
 from .trace import Entry, Literal, Operand, Pooled, Unsupported, View
 
 
 
 class Lowered(NamedTuple):
-    """The C++ of a step, and the shared numbers that it reads."""
+    """The C++ of a step, the shared numbers that it reads, and their gradients' slots."""
 
     stages: dict[str, Code]
     columns: Columns
+    slots: Slots
 
 
 class _Located(Unsupported):
@@ -33,12 +36,15 @@ class _Located(Unsupported):
 
 def lower(entries: Sequence[Entry], particles: int, series: int, places: Sequence[str]) -> Lowered:
     """``places`` has the line that made each entry, if it is known."""
-    columns, stages, stage = Columns(), {}, None
+    columns, slots, stages, stage = Columns(), Slots(), dict[str, Code](), None
     for number, entry in enumerate(entries):
-        stage = stage or _Stage(Memory(particles, series, columns, Graph()))
+        stage = stage or _Stage(Memory(particles, series, columns, Graph()), slots)
         try:
             if entry.operation == "finish":
-                stages[entry.arguments[0]] = stage.finish(*entry.arguments)
+                name, *results = entry.arguments
+                stage.finish(*results)
+                forward = stages.get(name.removeprefix("reverse_"))
+                stages[name] = write(stage.graph, name, forward and forward.tile)
                 stage = None
             elif entry.operation in _Stage.MARKS:
                 getattr(stage, str(entry.operation))(*entry.arguments)
@@ -50,17 +56,23 @@ def lower(entries: Sequence[Entry], particles: int, series: int, places: Sequenc
             told = cause if isinstance(cause, _Located) else _Located(f"{cause} ({what}{where})")
             if not entry.results or stage is None or stage.adopted is not None:
                 raise Unsupported(str(told)) from None
+            if stage.graph.turned:
+                with contextlib.suppress(Unsupported):
+                    stage.totals.take(entry)
             # It does no harm unless it is used. A sum over the particles may only serve autograd.
             stage.memory.spoil(entry.results, told)
-    return Lowered(stages, columns)
+    return Lowered(stages, columns, slots)
 
 
 class _Stage:
-    MARKS = ("begin", "adopt", "check", "open_loop", "close_loop")
+    MARKS = (
+        *("begin", "adopt", "check", "open_loop", "close_loop"),
+        *("begin_again", "turn", "recall", "add_up"),
+    )
 
-    def __init__(self, memory: Memory) -> None:
+    def __init__(self, memory: Memory, slots: Slots) -> None:
         self.memory, self.graph, self.lanes = memory, memory.graph, math.prod(memory.frame)
-        self.variables: list[Node] = []
+        self.totals, self.variables, self.taped = Totals(memory, slots), list[Node](), list[Node]()
         self.adopted: View | None = None
 
     def _sizes(self, views: Sequence[View]) -> list[int]:
@@ -79,14 +91,26 @@ class _Stage:
         dtypes = [view.dtype for view, size in sizes for _ in range(size)]
         self._assign(inputs, [self.graph.load(*pair) for pair in enumerate(dtypes)])
 
-    def finish(self, name: str, outputs: Sequence[Operand], faults: Sequence[tuple]) -> Code:
+    def begin_again(self, *inputs: View) -> None:
+        self.graph.reverses = True
+        self.begin(*inputs)
+
+    def turn(self) -> None:
+        self.graph.turned, self.taped = True, self.variables
+
+    def recall(self, *views: View) -> None:
+        self._assign(views, self.graph.recall(self.taped))
+
+    def add_up(self, slope: View, shared: Pooled) -> None:
+        self.totals.add_up(slope, shared)
+
+    def finish(self, outputs: Sequence[Operand], faults: Sequence[tuple]) -> None:
         for bit, flags in faults:
             self.graph.flag(bit, functools.reduce(operator.or_, self._components(flags)))
         slot = 0
         for nodes in map(self.memory.components, outputs):
             self.graph.store(slot, nodes)
             slot += len(nodes)
-        return write(self.graph, name)
 
     def adopt(self, whole: View, before: Pooled) -> None:
         """A shared tensor, into part of which the next entry writes particles' own numbers."""

@@ -14,16 +14,34 @@ from ...core.tree import Tree, leaves, tree_map
 from . import build
 from .cells import Codes
 from .graph import number_type
+from .learning import LearningTracer
 from .lowering import Lowered, lower
 from .recipe import Faults, Measures, Recipe
-from .shared import Shared, Tables
-from .trace import Level, Unsupported
+from .replay import Replay, Tables
+from .trace import Level, Unsettled, Unsupported
 from .tracer import Tracer
 
 STAGES = ("mutate", "measure", "tilt", "second_tilt")
+_REVERSALS = ("reverse_mutate", "link", "reverse_link")
 _PREAMBLE = '#include "stage.h"\nusing namespace hsmc;\n'
 _SIZES = (5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
 _BY_POSITION = "it treats its particles differently, or uses their number"
+
+
+class Backward(NamedTuple):
+    """Built code that goes back over a run.
+
+    Attributes:
+        stages: The address of each of ``_REVERSALS``, or ``None``.
+        room, tape: The bytes that a stage works in, and those besides for each substep.
+        places: For each level, ``(series or 1, slots)``: where in its pool each slot's sum belongs.
+    """
+
+    run: Callable[[int], bool]
+    stages: tuple[int | None, ...]
+    room: int
+    tape: int
+    places: list[Tensor]
 
 
 class Kernel(NamedTuple):
@@ -34,6 +52,7 @@ class Kernel(NamedTuple):
         columns: ``(series, ·)``, where each series finds the shared numbers in their pools.
         twins: For each level, two arrays of places whose numbers must be equal.
         cost: About how many operations a particle's step takes, outside its loop and inside.
+        room: The bytes that a stage works in.
     """
 
     run: Callable[[int], bool]
@@ -42,6 +61,7 @@ class Kernel(NamedTuple):
     twins: list[tuple[Level, Codes, Codes]]
     cost: tuple[int, int]
     room: int
+    way_back: Backward | None
 
 
 class Traced(NamedTuple):
@@ -58,18 +78,21 @@ class Program(NamedTuple):
     Attributes:
         particles, measures: Results on a few particles, which show their structure.
         faults: The bit of each fault, by description.
+        sizes: Of the pools.
+        learned: The numbers of the particles' leaves that have gradients.
     """
 
     kernel: Kernel
-    shared: Shared
-    fixed: Tensor
+    replay: Replay
     particles: Tree
     measures: Measures
     faults: dict[str, int]
+    sizes: list[int]
+    learned: set[int]
 
     def tables(self, rows: Tree) -> Tables:
         """The shared numbers of the steps in ``rows``."""
-        tables = self.shared.replay(leaves(rows))
+        tables = self.replay.tables(leaves(rows))
         if not self._is_shared(tables):
             raise Unsupported(_BY_POSITION)
         return tables
@@ -77,16 +100,15 @@ class Program(NamedTuple):
     def table(self, row: list[Tensor]) -> Tables | None:
         """Those of one step, from the leaves of its data; or ``None`` if anything is amiss."""
         try:
-            tables = self.shared.replay_step(row)
+            tables = self.replay.table(row)
         except (IndexError, RuntimeError):
             return None
-        holds = not self.shared.assumptions or tables.holds.all()
+        holds = not self.replay.assumptions or tables.holds.all()
         return tables if holds and self._is_shared(tables) else None
 
     def _is_shared(self, tables: Tables) -> bool:
-        pools = (self.fixed, tables.timed, tables.substepped)
         for level, first, second in self.kernel.twins:
-            values = pools[level].numpy()
+            values = tables[level].detach().numpy()
             if values.take(first, -1).tobytes() != values.take(second, -1).tobytes():
                 return False
         return True
@@ -107,41 +129,45 @@ def prepare(
     """The program of the first of ``rows``, for parents like ``particles``."""
     taken = [math.prod(batch), *(n for leaf in leaves(particles) for n in leaf.shape[1:] if n)]
     size, other, *_ = (n for n in _SIZES if all(length % n for length in taken))
-    trace = functools.partial(_trace, recipe, particles, rows, batch, dtype)
-    traced = trace(size)
+    carried = {k for k, leaf in enumerate(leaves(particles)) if leaf.requires_grad}
+    learned = {"mutate": carried, "loop": set[int]()}
+    trace = functools.partial(_trace, recipe, particles, rows, batch, dtype, learned)
+    while (traced := trace(size)) is None:
+        pass
+    tracer, replay = traced.tracer, traced.tracer.shared.replay()
     # Equal entries are not enough: in another model, a shared number may count the particles.
-    code = (tuple(traced.tracer.entries), frozenset(traced.tracer.authors))
-    key = (code, size, batch, dtype, build.compiler())
+    key = (tuple(tracer.entries), frozenset(tracer.authors), size, batch, dtype, build.compiler())
     if key not in _KERNELS:
         if len(_KERNELS) >= _KEPT:
             _KERNELS.clear()
-        _require_steady(traced.tracer.shared, rows)
+        _require_steady(replay, rows)
         try:
-            _KERNELS[key] = _build(traced.tracer, trace(other, traced.tracer).tracer, rows, dtype)
+            if (again := trace(other, tracer)) is None:
+                raise Unsupported(_BY_POSITION)
+            _KERNELS[key] = _build(tracer, again.tracer, rows, dtype)
         except Unsupported as cause:
             _KERNELS[key] = str(cause)
-    kernel, shared = _KERNELS[key], traced.tracer.shared
-    if isinstance(kernel, str):
+    if isinstance(kernel := _KERNELS[key], str):
         raise Unsupported(kernel)
-    return Program(kernel, shared, shared.fixed(), *traced[1:], traced.tracer.faults)
+    return Program(kernel, replay, *traced[1:], tracer.faults, tracer.shared.sizes, carried)
 
 
 _KERNELS: dict[object, Kernel | str] = {}
 _KEPT, _CHANGES = 256, 8
 
 
-def _require_steady(shared: Shared, rows: Tree) -> None:
+def _require_steady(replay: Replay, rows: Tree) -> None:
     """Refuse, before anything is built, a step that would have to be traced again and again."""
-    if shared.assumptions:
-        holds = shared.replay([leaf[: 4 * _CHANGES] for leaf in leaves(rows)]).holds
+    if replay.assumptions:
+        holds = replay.tables([leaf[: 4 * _CHANGES] for leaf in leaves(rows)]).holds
         changes = (holds[1:] != holds[:-1]).sum(0)
         if changes.max() > _CHANGES:
-            raise changing(shared, int(changes.argmax()))
+            raise changing(replay, int(changes.argmax()))
 
 
-def changing(shared: Shared, assumption: int) -> Unsupported:
+def changing(replay: Replay, assumption: int) -> Unsupported:
     """The error for a value that Python reads, and that keeps changing."""
-    place = shared.assumptions[assumption].place
+    place = replay.assumptions[assumption].place
     return Unsupported(f"it reads the time or the data in Python, and they change (at {place})")
 
 
@@ -151,11 +177,16 @@ def _trace(
     rows: Tree,
     batch: tuple[int, ...],
     dtype: torch.dtype,
+    learned: dict[str, set[int]],
     size: int,
     earlier: Tracer | None = None,
-) -> Traced:
-    frame = (size, *batch)
-    tracer = Tracer(frame, recipe.trusts_checks, earlier)
+) -> Traced | None:
+    """The trace, or ``None`` if it has only shown that more must be ``learned``."""
+    frame, learning, count = (size, *batch), recipe.learning, sum(map(len, learned.values()))
+    if learning is None:
+        tracer = Tracer(frame, recipe.trusts_checks, earlier)
+    else:
+        tracer = LearningTracer(frame, earlier, learning.sources, learned)
     row = tracer.stand_in(tree_map(lambda leaf: leaf[0], rows))
     few = tree_map(lambda leaf: leaf[:1].expand(size, *leaf.shape[1:]), particles)
 
@@ -175,6 +206,20 @@ def _trace(
         zeros = torch.zeros(frame, dtype=dtype, device="cpu")
         tracer.trace_stage(name, tilted, few, zeros, zeros)
     new = tracer.trace_stage("mutate", mutate, few)[0]
+    if sum(map(len, learned.values())) > count:
+        return None
+    new = tree_map(Tensor.detach, new)
+    if learning is not None and isinstance(tracer, LearningTracer):
+        if kinds(new) != kinds(few):
+            raise Unsettled
+        tracer.trace_reversal("mutate")
+        if learning.inheritance.candidates:
+
+            def link(parents: Tree, children: Tree) -> tuple[Tensor, Faults]:
+                return learning.link(parents, children, row, size).to(dtype).expand(frame), {}
+
+            tracer.trace_stage("link", link, few, new)
+            tracer.trace_reversal("link")
     return Traced(tracer, new, tracer.trace_stage("measure", measure, new))
 
 
@@ -183,26 +228,54 @@ def _build(tracer: Tracer, other: Tracer, rows: Tree, dtype: torch.dtype) -> Ker
     series = math.prod(tracer.frame[1:])
     second = lower(other.entries, other.frame[0], series, other.places)
     first = lower(tracer.entries, tracer.frame[0], series, ())
-    values = [_numbers(*pair, rows) for pair in ((first, tracer.shared), (second, other.shared))]
-    if first.stages != second.stages or not np.allclose(
-        values[0], values[1], 1e-5, 0, equal_nan=True
-    ):
+    values = [_numbers(*pair, rows) for pair in ((first, tracer), (second, other))]
+    if first.stages != second.stages or not np.allclose(*values, 1e-5, 0, equal_nan=True):
         raise Unsupported(_BY_POSITION)
-    runtime, library = build.libraries(build.runtime_source(number_type(dtype)), _PREAMBLE + "".join(code.text for code in first.stages.values()))
-    runtime.run_filter.restype, runtime.run_filter.argtypes = ctypes.c_bool, [ctypes.c_void_p]
-    stages = [ctypes.cast(getattr(library, name, 0), ctypes.c_void_p).value for name in STAGES]
+    stages, real = first.stages, number_type(dtype)
+    groups = [[stages[n] for n in names if n in stages] for names in (STAGES, _REVERSALS)]
+    sources = []
+    for backward, codes in enumerate(filter(None, groups)):
+        text = _PREAMBLE + "".join(code.text for code in codes)
+        sources += [build.runtime_source(real, bool(backward)), text]
+    runtime, library, *reverse = build.libraries(*sources)
+    way_back = None
+    if reverse:
+        sizes = max(code.room for code in groups[1]), stages["reverse_mutate"].tape
+        slots = [_joined(places, series) for places in first.slots.places]
+        way_back = Backward(_entry(reverse[0]), _addresses(reverse[1], _REVERSALS), *sizes, slots)
     places = [indices for _, indices in first.columns.places]
     twins = [
         (level, *map(np.concatenate, zip(*pairs, strict=True)))
         for level in Level
         if (pairs := [twin[1:] for twin in first.columns.twins if twin[0] is level])
     ]
-    columns = np.array(places, np.int32).reshape(-1, series).T.copy()
-    return Kernel(runtime.run_filter, tuple(stages), columns, twins, first.stages["mutate"].cost, max(code.room for code in first.stages.values()))  # type: ignore[arg-type]
+    return Kernel(
+        *(_entry(runtime), _addresses(library, STAGES)),
+        np.array(places, np.int32).reshape(-1, series).T.copy(),
+        twins,  # type: ignore[arg-type]
+        *(stages["mutate"].cost, max(code.room for code in groups[0])),
+        way_back,
+    )
 
 
-def _numbers(lowered: Lowered, shared: Shared, rows: Tree) -> np.ndarray:
+def _entry(runtime: ctypes.CDLL) -> Callable[[int], bool]:
+    runtime.run.restype, runtime.run.argtypes = ctypes.c_bool, [ctypes.c_void_p]
+    return runtime.run
+
+
+def _addresses(library: ctypes.CDLL, names: tuple[str, ...]) -> tuple[int | None, ...]:
+    found = (getattr(library, f"stage_{name}", 0) for name in names)
+    return tuple(ctypes.cast(function, ctypes.c_void_p).value for function in found)
+
+
+def _joined(places: list[Codes], series: int) -> Tensor:
+    found = np.concatenate([np.empty((series, 0), np.int64), *places], 1)
+    return torch.from_numpy(found[:1].copy() if (found == found[0]).all() else found)
+
+
+@torch.no_grad()
+def _numbers(lowered: Lowered, tracer: Tracer, rows: Tree) -> np.ndarray:
     """The shared numbers of the first step and substep, as the code reads them."""
-    tables = shared.replay([leaf[:1] for leaf in leaves(rows)])
-    pools = [pool.numpy() for pool in (shared.fixed(), tables.timed[0], tables.substepped[0, 0])]
+    fixed, timed, substepped, _ = tracer.shared.replay().table([leaf[0] for leaf in leaves(rows)])
+    pools = [pool.numpy() for pool in (fixed, timed[0], substepped[0, 0])]
     return np.array([pools[level][indices] for level, indices in lowered.columns.places])

@@ -1,6 +1,6 @@
 """What a filter gives the native engine, and what it gets back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from torch import Tensor
@@ -22,6 +22,38 @@ class Measures(NamedTuple):
     peaked: Tree
 
 
+class Inheritance(NamedTuple):
+    """How the gradient in a copy's log-weight passes to the log-weights before resampling.
+
+    Attributes:
+        share: The part that goes to its own parent: 0 is pathwise, and 1 is stop-gradient.
+        centred: Whether the copies' mean is taken off first, as when they are normalised again.
+        candidates: If not 0, it goes instead to its parent and this many others, by ``link``.
+    """
+
+    share: float = 0.0
+    centred: bool = False
+    candidates: int = 0
+
+
+class Learning(NamedTuple):
+    """What a recipe needs if its run is to have a gradient.
+
+    Attributes:
+        link: From parents, their children, a row and N to the log-density of the transition.
+        sources: Tensors that need a gradient, whose values may change without a new trace.
+        summarise: Revises an outcome whose history has all the particles. Of that outcome, only
+            the history and the log-factors have gradients.
+        checkpoint: Keep one cloud for this many steps, and run them again in ``backward``.
+    """
+
+    inheritance: Inheritance
+    link: Callable[[Tree, Tree, Tree, int], Tensor]
+    sources: Sequence[Tensor]
+    summarise: Callable[["Outcome"], "Outcome"]
+    checkpoint: int | None
+
+
 class Recipe(NamedTuple):
     """A filter's step, as functions that treat each particle alone, for any number of them.
 
@@ -39,6 +71,7 @@ class Recipe(NamedTuple):
         trusts_checks: Whether to assume that a check such as ``(scale > 0).all()`` passes, and to
             give the run up if it does not. Running it again is biased toward passing.
         always_starts: Whether even a small cloud's first step is to be native.
+        learning: ``None`` if no gradient is needed. Otherwise ``keep`` must pick all branches.
     """
 
     mutate: Callable[[Tree, Tree, int], tuple[Tree, Tensor, Faults]]
@@ -50,6 +83,7 @@ class Recipe(NamedTuple):
     pair: tuple[int, ...] = ()
     trusts_checks: bool = False
     always_starts: bool = False
+    learning: Learning | None = None
 
 
 class Past(NamedTuple):

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from . import algebra, elementwise
+from . import algebra, dense, elementwise
 from .calls import Call, Dims, Rule, along, choose, overwrite
 from .cells import Cells, Codes, Nodes
 from .elementwise import maximum, minimum, scaled
@@ -128,6 +128,12 @@ def _columns(x: Cells) -> Cells:
 
 
 def _product(call: Call, a: Cells, b: Cells) -> list[Codes]:
+    if b.codes.ndim > 1:
+        if (found := dense.apply(call.memory, a, b)) is not None:
+            return [found]
+        turned = [x.arranged(lambda codes: codes.swapaxes(-1, -2)) for x in (b, a)]
+        if (found := dense.apply(call.memory, *turned)) is not None:
+            return [found.swapaxes(-1, -2)]
     pair = (_rows(a), _columns(b)) if b.codes.ndim > 1 else (a._replace(core=1), b._replace(core=1))
     return call.memory.apply(algebra.dot, *pair)
 
@@ -214,6 +220,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(("copy", "fill", "zero"), overwrite),
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), _product),
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _affine),
+    "log_sigmoid_forward": lambda call, x: call.memory.apply(elementwise.log_sigmoid, x),
     "where": choose,
     "masked_fill": lambda call, x, mask, value: choose(call, mask, value, x),
     "sum": _reduction(algebra.total),

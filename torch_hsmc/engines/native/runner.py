@@ -6,17 +6,19 @@ from typing import TypeAlias
 
 import numpy as np
 import torch
+import torch.utils.checkpoint
 from torch import Tensor
 
 from ...core.faults import of_series
 from ...core.population import Population
 from ...core.tree import Tree, leaves, tree_map
+from .backward import Reversal
 from .elementwise import BAD_CHANCE, FAILED_CHECK, OUT_OF_RANGE, ZERO_DIVISOR
 from .launch import Launcher, Results
 from .program import changing, kinds, prepare
 from .recipe import Outcome, Recipe
-from .shared import Tables
-from .trace import NeedsGradient, Unsupported, Untraceable
+from .replay import Tables
+from .trace import NeedsGradient, Unsettled, Unsupported, Untraceable
 
 Programs: TypeAlias = dict[object, Launcher | str]
 """By :func:`key_of`, each program of a recipe, or why there can be none."""
@@ -63,9 +65,11 @@ class Runner:
         if self._error is not None:
             raise self._error
         starts = self.recipe.always_starts or math.prod(self.frame) >= _NATIVE_START
-        if before is None and (self.recipe.pair or not starts):
+        learning = self.recipe.learning
+        if before is None and (self.recipe.pair or learning or not starts):
             return None
-        if torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves((before, rows))):
+        given = () if learning or not torch.is_grad_enabled() else leaves((before, rows))
+        if any(leaf.requires_grad for leaf in given):
             raise NeedsGradient
         try:
             with _outside_inference():
@@ -73,15 +77,24 @@ class Runner:
         except Unsupported as cause:
             if before is None and type(cause) in (Unsupported, Untraceable):
                 return None
+            if isinstance(cause, Unsettled) and done <= 1:
+                return None
             raise
-        if found is None:
-            return None
         launcher, tables = found
         active = None if active is None else active[: len(tables.timed)]
-        # The error waits for the next call, so that an earlier NaN is recorded and told first.
-        results = launcher.run(before, tables, active)
-        outcome, self._error = checked(launcher, results, self.start + done)
-        return outcome
+
+        def launch() -> Outcome:
+            if learning is None or before is None:
+                results = launcher.run(before, tables, active)
+            else:
+                results = Reversal(launcher, learning.inheritance).run(before, tables, active)
+            # The error waits for the next call, so that an earlier NaN is recorded and told first.
+            outcome, self._error = checked(launcher, results, self.start + done)
+            return outcome if learning is None else learning.summarise(outcome)
+
+        if learning is not None and learning.checkpoint:
+            return torch.utils.checkpoint.checkpoint(launch, use_reentrant=False)
+        return launch()
 
     def _prepare(self, parents: Tree, rows: Tree, key: object) -> Launcher:
         try:
@@ -94,7 +107,7 @@ class Runner:
 
     def _ready(
         self, before: Population | None, rows: Tree, done: int
-    ) -> tuple[Launcher, Tables] | None:
+    ) -> tuple[Launcher, Tables]:
         """The program of the next step, and the tables of as many steps as it holds for."""
         parents = None if before is None else before.particles
         key = key_of(self.frame, self.dtype, parents, rows)
@@ -102,21 +115,16 @@ class Runner:
         if isinstance(known, str):
             raise Unsupported(known)
         try:
+            known = known if known and (before is None or known.accepts(before)) else None
             launcher = known or self._prepare(parents, rows, key)
-            if before is not None and not launcher.accepts(before):
-                if done > 1:
-                    raise Unsupported("the state's dtype or structure changes at every step")
-                return None
-            shared = launcher.program.shared
-            each = 1 + shared.sizes[1] + shared.sizes[2] * shared.substeps
-            if each > _MOST_TABLE_NUMBERS:
-                raise Unsupported("the covariates of one interval's substeps are too many")
-            steps = 1 if before is None else max(_TABLE_NUMBERS // each, 1)
+            if known is None and before is not None and not launcher.accepts(before):
+                raise Unsettled
+            steps = 1 if before is None else self._stretch(launcher)
             tables = launcher.program.tables(tree_map(lambda leaf: leaf[:steps], rows))
         except Unsupported:
             raise
         except Exception as error:
-            raise Untraceable(f"tracing it raised {type(error).__name__}: {error}"[:300]) from None
+            raise Untraceable(f"tracing it raised {type(error).__name__}: {error}"[:300]) from error
         if tables.holds.all():
             self.programs[key] = launcher
             return launcher, tables
@@ -124,15 +132,29 @@ class Runner:
         self.programs.pop(key, None)
         self._traces += 1
         if self._traces > _RETRACES + done // 64 or (known is None and not step):
-            raise changing(shared, assumption)
+            raise changing(launcher.program.replay, assumption)
         if not step:
             return self._ready(before, rows, done)
-        return launcher, Tables(*(table[:step] for table in tables))
+        return launcher, tables.first(step)
+
+    def _stretch(self, launcher: Launcher) -> int:
+        """The most steps that one launch takes."""
+        program, learning = launcher.program, self.recipe.learning
+        sizes, substeps, way_back = program.sizes[1:], program.replay.substeps, program.kernel.way_back
+        if way_back is not None:
+            slots = (launcher.plan.series * places.shape[1] for places in way_back.places[1:])
+            sizes = list(map(max, sizes, slots))
+        each = 1 + sizes[0] + sizes[1] * substeps
+        if max(each, way_back.tape * substeps if way_back else 0) > _MOST_TABLE_NUMBERS:
+            raise Unsupported("one interval has too many substeps")
+        steps = max(_TABLE_NUMBERS // each, 1)
+        return min(steps, learning.checkpoint or steps) if learning else steps
 
 
 def key_of(frame: tuple[int, ...], dtype: torch.dtype, parents: Tree, rows: Tree) -> object:
     """What tells the programs of one recipe apart."""
-    return frame, dtype, kinds(parents), kinds(rows)
+    learned = torch.is_grad_enabled() and tuple(leaf.requires_grad for leaf in leaves(rows))
+    return frame, dtype, kinds(parents), kinds(rows), learned
 
 
 def checked(launcher: Launcher, results: Results, first: int) -> tuple[Outcome, Exception | None]:

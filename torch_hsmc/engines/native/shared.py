@@ -1,45 +1,23 @@
 """The numbers that all particles of a series share. torch computes them, so any operation will do.
 
-What rests on parameters alone is computed as the step is traced. What rests on the time or the data
-is recorded, and replayed by ``vmap`` for many steps at once. Each level's numbers go into one pool.
+What rests on the time, the data or a tensor that needs a gradient is recorded, to be replayed. The
+rest is computed as the step is traced. Each level's numbers go into one pool.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .replay import Assumption, Operation, Ref, Replay, refs_in, tensors_in
 from .trace import Level, Pooled, Unsupported, whereabouts
 
 aten = torch.ops.aten
+VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "is_same_size"}
+"""Operations that do not copy, although their schemas do not say so."""
+
 _EXACT = 2**53  # Pools are float64.
-_ZERO, _TRUE = torch.zeros(1, dtype=torch.float64, device="cpu"), torch.tensor([True], device="cpu")
-_NO_SUBSTEPS, _NO_ASSUMPTIONS = _ZERO[None], _TRUE[:0]
-_NO_TABLES = _NO_SUBSTEPS[None], _NO_ASSUMPTIONS[None]
-
-
-class Ref(NamedTuple):
-    """A value that changes with time, by its number."""
-
-    number: int
-    level: Level
-
-
-class Assumption(NamedTuple):
-    """A value that Python read, as in ``if ctx.t < 50``. The trace holds for as long as it does."""
-
-    ref: Ref
-    value: float
-    place: str
-
-
-class Tables(NamedTuple):
-    """The pools ``(steps, ·)`` and ``(steps, substeps, ·)``, and where each assumption holds."""
-
-    timed: Tensor
-    substepped: Tensor
-    holds: Tensor
 
 
 class _Layout(NamedTuple):
@@ -55,21 +33,21 @@ def address(tensor: Tensor) -> int:
     return tensor.untyped_storage().data_ptr() if has_memory else 0
 
 
-def tensors_in(items: Sequence[object]) -> Iterator[Tensor]:
-    """The tensors among an operation's arguments or results."""
-    for item in items:
-        if isinstance(item, Tensor):
-            yield item
-        elif isinstance(item, list | tuple):
-            yield from tensors_in(item)
-
-
 def _layout(tensor: Tensor) -> _Layout:
     return _Layout(tensor.shape, tensor.stride(), int(tensor.storage_offset()), tensor.dtype)
 
 
 def _places(layout: _Layout, size: int) -> Tensor:
     return torch.arange(size, device="cpu").as_strided(layout.shape, layout.strides, layout.offset)
+
+
+def _span(tensor: Tensor) -> range:
+    last = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return range(int(tensor.storage_offset()), int(tensor.storage_offset()) + last + 1)
+
+
+def _root(tensor: Tensor) -> Tensor:
+    return tensor if tensor._base is None else tensor._base
 
 
 def _compact(value: Tensor, shape: Sequence[int]) -> Tensor:
@@ -85,24 +63,50 @@ class Shared:
     """The record of one trace.
 
     Attributes:
-        substeps: The most turns that the step's loop takes.
+        learns: Whether the replay is to have the derivatives that the step has.
+        sizes: Of the pools.
     """
 
     def __init__(self) -> None:
-        self.substeps, self.assumptions = 0, list[Assumption]()
-        self._steps: list[tuple[Callable, tuple, dict, list[Ref]]] = []
+        self.learns, self._substeps, self._assumptions = False, 0, list[Assumption]()
+        self._steps: list[Operation] = []
+        self._sources: dict[int, Tensor] = {}
+        self._differentiable: set[int] = set()
+        self._learned: set[tuple[Level, int]] = set()
         self._rows: list[Ref] = []
         self._counter: Ref | None = None
         self._count = 0
         # The first layout that is known of a storage covers all of it.
         self._known: dict[int, dict[_Layout, Ref]] = {}
-        self._pools: tuple[list, ...] = ([], [], [])
+        self._pools: tuple[list[tuple[int, Ref | Tensor]], ...] = ([], [], [])
         self._pooled: dict[tuple[int, _Layout], tuple[Pooled, Tensor]] = {}
         self.sizes = [0, 0, 0]
 
     def varies(self, tensor: Tensor) -> bool:
-        """Whether ``tensor`` changes with time."""
+        """Whether ``tensor`` changes with time, or with a source."""
         return address(tensor) in self._known
+
+    def is_source(self, tensor: Tensor) -> bool:
+        """Whether ``tensor`` is in the memory of one."""
+        return address(tensor) in map(address, self._sources.values())
+
+    def meet(self, tensor: Tensor) -> bool:
+        """Whether ``tensor``, which needs a gradient, is a new source: one that the step is given."""
+        self._differentiable.add(address(tensor))
+        known = self._known.get(address(tensor))
+        if not tensor.numel() or (known and (_layout(tensor) in known or not self.is_source(tensor))):
+            return False
+        for other in self._sources.values() if known else ():
+            if address(other) == address(tensor) and _root(other) is not _root(tensor):
+                mine, its = _span(tensor), _span(other)
+                if mine.start < its.stop and its.start < mine.stop:
+                    raise Unsupported("two tensors that need gradients of their own share memory")
+        self._sources[self._remember(tensor, self._new(Level.FIXED)).number] = tensor
+        return True
+
+    def learn(self, pooled: Pooled) -> None:
+        """Let a gradient pass back from this part of a pool."""
+        self._learned.add((pooled.level, pooled.offset))
 
     def add_row(self, tensor: Tensor) -> None:
         """Take ``tensor`` for the next leaf of a step's data."""
@@ -110,7 +114,7 @@ class Shared:
 
     def add_counter(self, tensor: Tensor, most: int) -> None:
         """Take ``tensor`` for the number of the substep."""
-        self._counter, self.substeps = self._remember(tensor, self._new(Level.SUBSTEPPED)), most
+        self._counter, self._substeps = self._remember(tensor, self._new(Level.SUBSTEPPED)), most
 
     def _new(self, level: Level) -> Ref:
         self._count += 1
@@ -124,13 +128,15 @@ class Shared:
     def _record(
         self, function: Callable, arguments: tuple, options: dict, count: int = 1
     ) -> list[Ref]:
-        level = max(_level_of((*arguments, *options.values())), Level.TIMED)
-        self._steps.append((function, arguments, options, [self._new(level) for _ in range(count)]))
-        return self._steps[-1][3]
+        level = _level_of((*arguments, *options.values()))
+        results = [self._new(level) for _ in range(count)]
+        self._steps.append(Operation(function, arguments, options, results))
+        return results
 
-    def _refer(self, item: object) -> object:
+    def _refer(self, item: object, cuts: bool = True) -> object:
+        """All views of one memory have its gradient, which is cut where a detached one is used."""
         if isinstance(item, list | tuple):
-            return [self._refer(each) for each in item]
+            return [self._refer(each, cuts) for each in item]
         if not isinstance(item, Tensor):
             return item
         if not self.varies(item):
@@ -139,7 +145,8 @@ class Shared:
         if layout not in known:
             flat, size = self._whole(item)
             known[layout] = self._record(Tensor.__getitem__, (flat, _places(layout, size)), {})[0]
-        return known[layout]
+        is_cut = cuts and self.learns and item.is_floating_point() and not item.requires_grad
+        return known[layout]._replace(cut=is_cut)
 
     def _whole(self, tensor: Tensor) -> tuple[Ref | Tensor, int]:
         """All of a tensor's storage, flat, and its size."""
@@ -162,12 +169,11 @@ class Shared:
             or (name == "index" and any(map(self._is_changing_mask, tensors_in(arguments[1:]))))
         ):
             raise Unsupported(f"it applies {operation} to the data (at {whereabouts()})")
-        if torch.Tag.inplace_view in operation.tags:
+        if torch.Tag.inplace_view in operation.tags or name == "detach":
             return operation(*arguments, **options)  # The new layout is looked up when it is used.
-        given, named = (
-            tuple(map(self._refer, arguments)),
-            {k: self._refer(v) for k, v in options.items()},
-        )
+        cuts = not (operation.is_view or name in VIEWS)
+        given = tuple(self._refer(item, cuts) for item in arguments)
+        named = {key: self._refer(item, cuts) for key, item in options.items()}
         if operation._schema.is_mutable:
             return self._overwrite(operation, arguments, options, given, named)
         out = operation(*arguments, **options)
@@ -189,7 +195,7 @@ class Shared:
         return index.dtype in (torch.bool, torch.uint8) and self.varies(index)
 
     def _assume(self, ref: Ref, value: float) -> None:
-        self.assumptions.append(Assumption(ref, value, whereabouts()))
+        self._assumptions.append(Assumption(ref, value, whereabouts()))
 
     def _overwrite(
         self,
@@ -203,9 +209,13 @@ class Shared:
         twin = getattr(getattr(aten, name.removesuffix("_"), None), overload, None)
         if name in ("copy_", "fill_"):
             twin = lambda old, new, *_: torch.as_tensor(new).expand(old.shape)  # noqa: E731
+        followed = _root(target).requires_grad and torch.is_grad_enabled()
+        if address(target) in self._differentiable and not followed:
+            raise Unsupported(f"it writes into a tensor behind autograd's back (at {whereabouts()})")
         if twin is None or twin is operation:
             raise Unsupported(f"it applies {operation} to the data (at {whereabouts()})")
         (new,), (flat, size) = self._record(twin, given, named), self._whole(target)
+        flat = flat._replace(cut=self.learns and not followed) if type(flat) is Ref else flat
 
         def put(flat: Tensor, places: Tensor, new: Tensor) -> Tensor:
             return flat.index_put((places,), new.to(flat.dtype))
@@ -234,7 +244,7 @@ class Shared:
             raise Unsupported(f"it uses integers beyond 2⁵³ (at {whereabouts()})")
         value: Ref | Tensor
         if self.varies(tensor):
-            (value,) = self._record(_compact, (self._refer(tensor), tuple(shape)), {})
+            (value,) = self._record(_compact, (self._refer(tensor, False), tuple(shape)), {})
         else:
             value = _compact(tensor.detach(), tuple(shape)).clone()
         level, strides, size = _level_of((value,)), list[int](), 1
@@ -242,7 +252,7 @@ class Shared:
             strides.insert(0, size if length > 1 else 0)
             size *= length
         found = Pooled(level, tuple(tensor.shape), tuple(strides), self.sizes[level], tensor.dtype)
-        self._pools[level].append(value)
+        self._pools[level].append((found.offset, value))
         self.sizes[level] += size
         self._pooled[key] = found, tensor  # Held, so that its address is not used again.
         return found
@@ -252,62 +262,24 @@ class Shared:
         dtype = torch.float64 if isinstance(number, float) else torch.int64
         if dtype is torch.int64 and abs(number) >= _EXACT:
             raise Unsupported(f"it uses integers beyond 2⁵³ (at {whereabouts()})")
-        self._pools[0].append(torch.full((1,), number, dtype=torch.float64, device="cpu"))
+        value = torch.full((1,), number, dtype=torch.float64, device="cpu")
+        self._pools[0].append((self.sizes[0], value))
         self.sizes[0] += 1
         return Pooled(Level.FIXED, (), (), self.sizes[0] - 1, dtype, weak=True)
 
-    def fixed(self) -> Tensor:
-        """The pool of what never changes."""
-        return _joined(self._pools[0])
-
-    def replay(self, rows: Sequence[Tensor]) -> Tables:
-        """The tables of the steps whose data are ``rows``, each with time first."""
-        if len(rows[0]) == 1:
-            return self.replay_step([leaf[0] for leaf in rows])
-        # What is merely repeated over time is worked out once. The first leaf is the time itself.
-        dims = (0, *[0 if leaf.stride(0) else None for leaf in rows[1:]])
-        given = [leaf if dim == 0 else leaf[0] for leaf, dim in zip(rows, dims, strict=True)]
-        timed, substepped, holds = torch.vmap(self._replay, dims)(*given)
-        return Tables(timed.contiguous(), substepped.contiguous(), holds)
-
-    def replay_step(self, row: Sequence[Tensor]) -> Tables:
-        """The same for one step, whose data have no time axis."""
-        timed, substepped, holds = self._replay(*row)
-        if self._counter is None and not self.assumptions:
-            return Tables(timed[None], *_NO_TABLES)
-        return Tables(timed[None], substepped[None].contiguous(), holds[None])
-
-    def _replay(self, *row: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        values = {ref.number: leaf for ref, leaf in zip(self._rows, row, strict=True)}
-        timed, holds = self._run(Level.TIMED, values)
-        if (counter := self._counter) is None:
-            return timed, _NO_SUBSTEPS, holds
-        substep = torch.vmap(lambda k: self._run(Level.SUBSTEPPED, {**values, counter.number: k}))
-        substepped, inner = substep(torch.arange(max(self.substeps, 1), device="cpu"))
-        return timed, substepped, holds & inner.all(0)
-
-    def _run(self, level: Level, values: dict[int, Tensor]) -> tuple[Tensor, Tensor]:
-        """The pool of ``level``, and whether each assumption holds."""
-
-        def filled(item: object) -> object:
-            if type(item) is Ref:
-                return values[item.number]
-            return [filled(each) for each in item] if type(item) is list else item
-
-        for function, arguments, options, refs in self._steps:
-            if refs[0].level is level:
-                named = options and {key: filled(item) for key, item in options.items()}
-                out = function(*map(filled, arguments), **named)
-                if isinstance(out, Tensor):
-                    values[refs[0].number] = out
-                else:
-                    values.update(zip([r.number for r in refs], tensors_in(out), strict=True))
-        holds = [
-            (values[ref.number] == value).reshape(1) if ref.level is level else _TRUE
-            for ref, value, _ in self.assumptions
+    def replay(self) -> Replay:
+        """The record, once the trace is complete."""
+        pools = [
+            [
+                piece._replace(cut=self.learns and (level, offset) not in self._learned)
+                if type(piece) is Ref
+                else piece
+                for offset, piece in self._pools[level]
+            ]
+            for level in Level
         ]
-        pool = _joined([values[ref.number] for ref in self._pools[level]])
-        return pool, torch.cat(holds) if holds else _NO_ASSUMPTIONS
+        inputs = self._sources, self._rows, self._counter, self._substeps
+        return Replay(self._steps, pools, self._assumptions, *inputs)
 
 
 def _for_vmap(operation: torch._ops.OpOverload, shape: torch.Size) -> Callable:
@@ -324,12 +296,4 @@ def _for_vmap(operation: torch._ops.OpOverload, shape: torch.Size) -> Callable:
 
 
 def _level_of(items: Sequence[object]) -> Level:
-    levels = [
-        item.level if isinstance(item, Ref) else _level_of(item) if type(item) is list else 0
-        for item in items
-    ]
-    return Level(max(levels, default=0))
-
-
-def _joined(pieces: Sequence[Tensor]) -> Tensor:
-    return torch.cat([*pieces, _ZERO])  # Which also makes it float64.
+    return max((ref.level for ref in refs_in(items)), default=Level.FIXED)

@@ -14,6 +14,7 @@ from .graph import Graph, Node, Role, number_type
 
 _SHORT = 40
 _TILE, _NETWORK_TILE = 128, 64
+_TAPE_HEAD = 1024  # As in stage.h.
 _REPEATED = (Role.STEADY, Role.UNIFORM, Role.LOADED, Role.PART)
 
 
@@ -23,15 +24,15 @@ class Code(NamedTuple):
     Attributes:
         cost: About how many operations a particle takes, outside the loop over substeps and inside.
         room: The bytes that it works in.
+        tape: The bytes that it needs besides for each substep.
         tile: How many particles it takes at a time. The order of its draws depends on that.
-        taped: The variables that it notes at each substep.
     """
 
     text: str
     cost: tuple[int, int]
     room: int
+    tape: int
     tile: int
-    taped: int
 
 
 class _Loop:
@@ -160,16 +161,19 @@ def write(graph: Graph, name: str, tile: int | None = None) -> Code:
         for piece in writer.pieces
         for line in ([piece] if isinstance(piece, str) else piece.lines())
     ]
-    text = _STAGE.format(name=name, tile=tile, head="\n".join(writer.head), body="\n".join(lines))
-    return Code(text, (cost[0], cost[1]), writer.room, tile, graph.taped)
+    sizes = {"tile": tile, "room": writer.room, "taped": graph.taped}
+    text = _STAGE.format(name=name, head="\n".join(writer.head), body="\n".join(lines), **sizes)
+    tape = graph.taped and _TAPE_HEAD + 8 * tile * graph.taped
+    return Code(text, (cost[0], cost[1]), writer.room, tape, tile)
 
 
 _LIVE = "[[maybe_unused]] const I32 live = lane_numbers() < count - i;"
 _STAGE = """
-extern "C" __attribute__((visibility("default"))) u64 {name}(const Block& block) {{
-[[maybe_unused]] const auto [in, out, size, shared, key, room] = block;
+extern "C" __attribute__((visibility("default"))) u64 stage_{name}(const Block& block) {{
+[[maybe_unused]] const auto [in, out, size, shared, key, room, sums] = block;
 [[maybe_unused]] Stream stream(key);
 constexpr i32 TILE = {tile};
+[[maybe_unused]] const Tape<TILE, {taped}> tape = {{room + {room}}};
 u64 faults = 0;
 {head}
 for (i32 tile = 0; tile < size; tile += TILE) {{

@@ -16,10 +16,17 @@ class Unsupported(Exception):
 
 
 class NeedsGradient(Unsupported):
-    """The native engine has no backward pass."""
+    """A step that was taken to need no gradient needs one."""
 
     def __init__(self) -> None:
-        super().__init__("a gradient is needed")
+        super().__init__("it needs a gradient that the native engine cannot give")
+
+
+class Unsettled(Unsupported):
+    """A step's particles differ in kind from their parents, as the second step's may."""
+
+    def __init__(self) -> None:
+        super().__init__("the state's dtype or structure changes at every step")
 
 
 class NoCompiler(Unsupported):
@@ -79,6 +86,7 @@ class Entry(NamedTuple):
     results: tuple[View, ...] = ()
 
 
+_STAGES = ("trace_stage", "trace_reversal")
 _LIBRARIES = tuple(
     os.path.dirname(path or "") + os.sep
     for path in (torch.__file__, pyro.__file__, os.path.dirname(os.path.dirname(__file__)))
@@ -88,7 +96,7 @@ _LIBRARIES = tuple(
 def running_code() -> Iterator[CodeType]:
     """The user's functions that are running within the stage that is being traced."""
     frame = sys._getframe(1)
-    while frame.f_back is not None and frame.f_code.co_name != "trace_stage":
+    while frame.f_back is not None and frame.f_code.co_name not in _STAGES:
         if not frame.f_code.co_filename.startswith(_LIBRARIES):
             yield frame.f_code
         frame = frame.f_back
@@ -97,7 +105,7 @@ def running_code() -> Iterator[CodeType]:
 def whereabouts() -> str:
     """The line of the user's that is running, or else that of a model or law of a library's."""
     frame, nearest = sys._getframe(1), ""
-    while frame.f_back is not None and frame.f_code.co_name != "trace_stage":
+    while frame.f_back is not None and frame.f_code.co_name not in _STAGES:
         path = frame.f_code.co_filename
         place = f"{path}:{frame.f_lineno}, in {frame.f_code.co_name}"
         if not path.startswith(_LIBRARIES) and "contextlib" not in path:

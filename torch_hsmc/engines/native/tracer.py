@@ -16,8 +16,9 @@ from ...core import tracing
 from ...core.tree import T, Tree, leaves, tree_map
 from .draws import DRAWS
 from .escapes import Escapes
+from .replay import tensors_in
 from .rules import REARRANGEMENTS, RULES
-from .shared import Shared, address, tensors_in
+from .shared import VIEWS, Shared, address
 from .trace import (
     Entry,
     Literal,
@@ -33,7 +34,6 @@ _SHAPED_LIKE = {
     *("empty_like", "zeros_like", "ones_like", "full_like"),
     *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"),
 }
-_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "is_same_size"}
 _INDEX_ARGUMENT = {"index": 1, "index_put": 1, "index_select": 2, "gather": 2}
 _CHECKS = {torch.ops.aten.all.default: True, torch.ops.aten.any.default: False}
 _LITERAL_INDICES, _MAX_FAULTS = 256, 60
@@ -46,6 +46,7 @@ class _Traits(NamedTuple):
     is_view: bool
     is_composite: bool
     is_pointwise: bool
+    is_shaped_like: bool
     has_rule: bool
 
 
@@ -59,9 +60,10 @@ def _traits(operation: OpOverload) -> _Traits:
         plain,
         draws,
         operation._schema.is_mutable,
-        operation.is_view or name in _VIEWS or torch.Tag.inplace_view in tags,
+        operation.is_view or name in VIEWS or torch.Tag.inplace_view in tags,
         operation._can_decompose(),
         torch.Tag.pointwise in tags,
+        plain in _SHAPED_LIKE or plain.startswith("empty"),
         known and operation.namespace == "aten" and not writes_out,
     )
 
@@ -112,54 +114,74 @@ class Tracer(TorchDispatchMode):
 
         It also gives flags by description, which are True at a fault.
         """
-        given = [tree_map(self._fresh, tree) for tree in inputs]
-        self._note(Entry("begin", tuple(self._view(leaf) for leaf in leaves(tuple(given)))))
-        self._writable = {0, *map(address, leaves(tuple(given)) if name == "mutate" else ())}
-        token = tracing.ACTIVE.set(self)
-        try:
-            with self, Escapes(self._changes, self.refuse, self._freeze):
-                results, faults = function(*given)
-        finally:
-            tracing.ACTIVE.reset(token)
-        if self.refusal is not None:  # The model may have caught it.
-            raise self.refusal
+        results = self.run_stage(name, function, [tree_map(self.fresh, x) for x in inputs])
         if torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves(results)):
             raise NeedsGradient
+        return results
+
+    def run_stage(
+        self, name: str, function: Callable[..., tuple[T, Mapping[str, Tree]]], given: Sequence[Tree]
+    ) -> T:
+        """The same, for inputs that are copies of their own."""
+        inputs = leaves(tuple(given))
+        self.note(Entry("begin", tuple(map(self.view, inputs))))
+        with self.recording(inputs if name == "mutate" else ()):
+            results, faults = function(*given)
         flags = tuple(
-            (self.faults.setdefault(what, len(self.faults)), self._operands(found))
+            (self.faults.setdefault(what, len(self.faults)), self.operands(found))
             for what, found in faults.items()
             if leaves(found)
         )
         if len(self.faults) > _MAX_FAULTS:
             raise Unsupported(f"it watches for over {_MAX_FAULTS} faults")
-        self._note(Entry("finish", (name, self._operands(results), flags)))
+        self.note(Entry("finish", (name, self.operands(results), flags)))
         return results
+
+    @contextlib.contextmanager
+    def recording(self, writable: Sequence[Tensor]) -> Iterator[None]:
+        """Note torch's operations. They may write into what they make, and into ``writable``."""
+        self._writable, token = {0, *map(address, writable)}, tracing.ACTIVE.set(self)
+        try:
+            with self, Escapes(self._changes, self.owns, self.refuse, self._freeze):
+                yield
+        finally:
+            tracing.ACTIVE.reset(token)
+        if self.refusal is not None:  # The model may have caught it.
+            raise self.refusal
+
+    def enter_loop(self, carry: T) -> T:
+        """What stands for ``carry`` within the loop of substeps."""
+        return tree_map(self.fresh, carry)
+
+    def leave_loop(self, ends: T) -> T:
+        """What stands for the last turn's ``ends`` after it."""
+        return tree_map(self.fresh, ends)
 
     def repeat(self, body: Callable[[T, Tensor], T], carry: T, counts: Tensor, most: int) -> T:
         """See :class:`~torch_hsmc.core.tracing.Tracing`."""
         if self._looped:
             raise self.refuse("it has two loops of substeps")
         self._looped, counts = True, counts.expand(self.frame)
-        with self._quietly():
-            inside, counter = tree_map(self._fresh, carry), torch.tensor(0, device="cpu")
+        with self.quietly():
+            inside, counter = self.enter_loop(carry), torch.tensor(0, device="cpu")
             self.shared.add_counter(counter, most)
             self._alive.append(counter)
-            given = (self.shared.pool(counts), self._operands(carry), self._operands(inside, True))
-            self._note(Entry("open_loop", given))
+            given = (self.shared.pool(counts), self.operands(carry), self.operands(inside, True))
+            self.note(Entry("open_loop", given))
         outside, self._writable = self._writable, {0, *map(address, leaves(inside))}
         ends = tree_map(lambda _, end: end, carry, body(inside, counter))
         self._writable |= outside
-        with self._quietly():
-            after = tree_map(self._fresh, ends)
-            self._note(Entry("close_loop", (self._operands(ends), self._operands(after, True))))
+        with self.quietly():
+            after = self.leave_loop(ends)
+            self.note(Entry("close_loop", (self.operands(ends), self.operands(after, True))))
         return after
 
     def von_mises(self, concentration: Tensor) -> Tensor:
         """See :class:`~torch_hsmc.core.tracing.Tracing`."""
-        with self._quietly():
+        with self.quietly():
             angle = torch.zeros_like(concentration, memory_format=torch.contiguous_format)
-            self._note(
-                Entry("von_mises", (self._operand(concentration),), (), (self._view(angle),))
+            self.note(
+                Entry("von_mises", (self._operand(concentration),), (), (self.view(angle),))
             )
         return angle
 
@@ -174,13 +196,13 @@ class Tracer(TorchDispatchMode):
         self._writable -= {address(torch.func.debug_unwrap(tensor))} - {0}
 
     @contextlib.contextmanager
-    def _quietly(self) -> Iterator[None]:
+    def quietly(self) -> Iterator[None]:
         """The tracer's own operations are no part of the trace."""
-        self._quiet = True
+        before, self._quiet = self._quiet, True
         try:
             yield
         finally:
-            self._quiet = False
+            self._quiet = before
 
     def refuse(self, why: str) -> Unsupported:
         """The error for what the model is doing now."""
@@ -192,32 +214,35 @@ class Tracer(TorchDispatchMode):
     ) -> object:
         options, traits = kwargs or {}, _traits(func)
         tensors = list(tensors_in((*args, *options.values())))
-        if self._earlier is not None and any(map(self._earlier._changes, tensors)):
+        if (earlier := self._earlier) is not None and any(
+            earlier._changes(x) and not earlier.shared.is_source(x) for x in tensors
+        ):
             raise self.refuse("it keeps a tensor from one step for the next; put it in the state")
         writes = traits.writes and not traits.is_view and not self._quiet
         if writes and not self._writable.issuperset(map(address, _written(func, args, options))):
             raise self.refuse("it writes in place into a tensor that it did not make; clone it")
-        out = self._dispatch(func, traits, args, options, tensors)
+        is_own = traits.draws or (any(map(self.owns, tensors)) and not traits.is_shaped_like)
+        out = func(*args, **options) if self._quiet else self.dispatch(func, args, options, is_own)
         given = () if traits.name == "lift_fresh" else map(address, tensors)
         self._writable |= {*map(address, tensors_in([out]))}.difference(given)
         return out
 
-    def _dispatch(
-        self, func: OpOverload, traits: _Traits, args: tuple, options: dict, tensors: list[Tensor]
-    ) -> object:
-        if self._quiet:
-            return func(*args, **options)
-        own = any(map(self.owns, tensors))
-        if traits.name in _SHAPED_LIKE or traits.name.startswith("empty"):
+    def dispatch(self, func: OpOverload, args: tuple, options: dict, is_own: bool) -> object:
+        """Run an operation, and note it if its result ``is_own`` to the particles or changes."""
+        traits, tensors = _traits(func), list(tensors_in((*args, *options.values())))
+        if traits.is_shaped_like:
             out = func(*args, **options)
             return out.zero_() if "empty" in traits.name else out
-        if traits.is_composite and (own or traits.draws or any(map(self.shared.varies, tensors))):
+        varies = any(map(self.shared.varies, tensors))
+        # Below autograd, the pieces of an operation would not show that they need a gradient.
+        learns = self.shared.learns and any(tensor.requires_grad for tensor in tensors)
+        if traits.is_composite and (is_own or (varies and not learns)):
             with self:
                 return func.decompose(*args, **options)
-        if not own and not traits.draws:
+        if not is_own:
             if traits.writes:
                 self.shared.forget()
-            if not any(map(self.shared.varies, tensors)):
+            if not varies:
                 return func(*args, **options)
             self._alive.append(out := self.shared.call(func, args, options))
             return out
@@ -228,7 +253,7 @@ class Tracer(TorchDispatchMode):
         if self.trusts_checks and func in _CHECKS and args[0].dtype is torch.bool:
             passed = func(*args)
             if passed == _CHECKS[func]:
-                self._note(Entry("check", (self._operand(args[0]), _CHECKS[func])))
+                self.note(Entry("check", (self._operand(args[0]), _CHECKS[func])))
                 return passed
         if not traits.has_rule:
             return self._decompose(func, args, options)
@@ -269,9 +294,9 @@ class Tracer(TorchDispatchMode):
         if traits.writes and not self.owns(args[0]):
             self._adopt(args[0])
         out = self._instead(func, traits, args, options) if traits.draws else func(*args, **options)
-        results = tuple(self._view(tensor) for tensor in tensors_in([out]) if tensor.numel())
+        results = tuple(self.view(tensor) for tensor in tensors_in([out]) if tensor.numel())
         if results:
-            self._note(Entry(func, tuple(given), named, results))
+            self.note(Entry(func, tuple(given), named, results))
         return out
 
     def _adopt(self, target: Tensor) -> None:
@@ -282,7 +307,7 @@ class Tracer(TorchDispatchMode):
             raise self.refuse("it writes into a view of a tensor that it did not make")
         if target.numel() < size:
             before = self.shared.pool(whole)
-            self._note(Entry("adopt", (self._view(whole), before)))
+            self.note(Entry("adopt", (self.view(whole), before)))
 
     def _instead(self, func: OpOverload, traits: _Traits, args: tuple, options: dict) -> Tensor:
         """A tensor like a draw, with a value that is safe, and that differs between sizes."""
@@ -333,25 +358,34 @@ class Tracer(TorchDispatchMode):
         if not tensor.is_cpu or tensor.is_complex():
             raise self.refuse(f"it uses a {tensor.dtype} tensor on {tensor.device}")
         self._alive.append(tensor)
-        return self._view(tensor) if self.owns(tensor) else self.shared.pool(tensor)
+        return self.view(tensor) if self.owns(tensor) else self.shared.pool(tensor)
 
-    def _operands(self, tree: Tree, fresh: bool = False) -> tuple[Operand, ...]:
+    def operands(self, tree: Tree, fresh: bool = False) -> tuple[Operand, ...]:
+        """How the trace names the leaves of ``tree``. ``fresh`` ones belong to the particles."""
         found = leaves(tree)
         if any(leaf.shape[: len(self.frame)] != self.frame for leaf in found):
             raise Unsupported("a tensor that it carries has no value for each particle")
-        return tuple(map(self._view if fresh else self._operand, found))
+        return tuple(map(self.view if fresh else self._operand, found))
 
-    def _fresh(self, tensor: Tensor) -> Tensor:
+    def fresh(self, tensor: Tensor) -> Tensor:
+        """A copy in memory of its own."""
         return tensor.clone(memory_format=torch.contiguous_format)
 
-    def _view(self, tensor: Tensor) -> View:
+    def view(self, tensor: Tensor) -> View:
+        """How the trace names ``tensor``, which from now on belongs to the particles."""
         self._alive.append(tensor)
         storage = tensor.untyped_storage()
         number = self._storages.setdefault(storage.data_ptr() or -1, len(self._storages))
         layout = tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
         return View(number, storage.nbytes() // tensor.itemsize, *layout, tensor.dtype)
 
-    def _note(self, entry: Entry) -> None:
+    def repeat_entries(self, span: slice) -> None:
+        """Add some earlier entries again."""
+        self.entries += self.entries[span]
+        self.places += self.places[span]
+
+    def note(self, entry: Entry) -> None:
+        """Add an entry."""
         self.entries.append(entry)
         self.authors.update(running_code())
         if self._earlier is not None:

@@ -260,6 +260,23 @@ HSMC_INLINE Pack<T> lgamma(Pack<T> x) {
   return convert<T>(wide_lgamma(convert<double>(x)));
 }
 
+// ψ(x) = ψ(x + 8) − Σ 1/(x + k), by the derivative of Stirling's series. Below 0 it is reflected.
+constexpr double digamma_term(int k) { return (2 * k + 1) * stirling_term(k); }
+inline F64 wide_digamma(F64 x) {
+  const I64 negative = x < 0;
+  const F64 size = where(negative, 1 - x, x), z = size + 8, square = 1 / (z * z);
+  F64 found = log(z) - 0.5 / z - square * series<digamma_term, 0, 7>(square);
+  for (double k = 1; k < 8; ++k) found = found - 1 / (size + k);
+  found = found - 1 / size;
+  if (!any(negative)) return found;
+  const F64 turn = PI * (x - round(x));
+  return where(negative, where(turn == 0, F64(NOT_A_NUMBER), found - PI * cos(turn) / sin(turn)), found);
+}
+template <class T>
+HSMC_INLINE Pack<T> digamma(Pack<T> x) {
+  return convert<T>(wide_digamma(convert<double>(x)));
+}
+
 // Newton's method on erf, or on log erfc in the tails, from Winitzki's approximation.
 inline double scalar_erfinv(double y) {
   const double size = __builtin_fabs(y);

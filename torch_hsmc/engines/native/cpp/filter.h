@@ -2,25 +2,18 @@
 #pragma once
 
 #include "coupling.h"
+#include "crew.h"
 #include "families.h"
 #include "moments.h"
-#include "particles.h"
 
 namespace hsmc {
 
 template <class Real>
-class Filter {
+class Filter : public Crew {
  public:
   Filter(const Job& job, i64 threads, bool& failed)
-      : job_(job),
-        plan_(*job.plan),
-        size_(plan_.particles),
-        padded_((size_ + LANES - 1) / LANES * LANES),
-        blocks_((size_ + BLOCK - 1) / BLOCK),
-        tasks_(lesser(blocks_,
-                      threads * greater<i64>(threads == 1 ? 1 : 3, blocks_ / (32 * threads)))),
-        slots_(plan_.carried + plan_.measures() + 2),
-        here_{job, 0, 0},
+      : Crew(job, threads, threads == 1 ? 1 : threads * greater(3LL, job.plan->particles / (32 * BLOCK * threads)),
+             job.plan->carried + job.plan->measures() + 2, job.plan->room, failed),
         particles_(plan_, failed),
         weights_{{size_, failed}, {plan_.members == 2 || plan_.tilt ? size_ : 0, failed}},
         moments_(plan_, failed),
@@ -30,13 +23,7 @@ class Filter {
         measured_(plan_.has_families ? padded_ * plan_.measures() : 0, failed),
         ancestors_(plan_.members * padded_, failed),
         levels_(plan_.scheme == SYSTEMATIC ? 0 : padded_ + LANES, failed),
-        starts_(blocks_ + 1, failed),
-        scratch_(threads * slots_ * BLOCK, failed),
-        pointers_(threads * (2 * slots_ + 8), failed),
-        room_(threads * plan_.room, failed),
-        team_(threads, tasks_, failed) {}
-
-  Team& team() { return team_; }
+        starts_(blocks_ + 1, failed) {}
 
   void run(i64 series) {
     here_.series = series, here_.step = 0;
@@ -66,13 +53,6 @@ class Filter {
 
  private:
   using Reals = Pack<Real>;
-  enum Purpose : u32 { MUTATION, MEASURE, TILT, SECOND_TILT, SELECTION };
-
-  i64 cell() const { return here_.step * plan_.series + here_.series; }
-  bool stopped() const { return __atomic_load_n(&job_.stop, __ATOMIC_RELAXED); }
-  Key key(i64 first, Purpose purpose) const {
-    return {job_.seeds[here_.step], u32(here_.series), u32(first / BLOCK), purpose};
-  }
 
   // Component c. After the carried ones come each member's log-weights.
   void* array(i64 c) const {
@@ -83,39 +63,6 @@ class Filter {
   i64* labels(bool newer) const { return particles_.at<i64>(plan_.carried - 2 + newer); }
   Weights<Real>& weights_of(i64 measure) { return weights_[plan_.member[plan_.carried + measure]]; }
   Weights<Real>& tilted() { return weights_[1]; }  // A pair has no look-ahead.
-
-  // Each thread has slots of one block, and its own lists of a stage's arrays.
-  Real* scratch(i64 rank, i64 slot) const {
-    return reinterpret_cast<Real*>(&scratch_[(rank * slots_ + slot) * BLOCK]);
-  }
-  void** inputs(i64 rank) const { return &pointers_[rank * (2 * slots_ + 8)]; }
-  void** outputs(i64 rank) const { return inputs(rank) + slots_; }
-
-  // Call begin(start, end) for each task, and then work(first, count, rank) for each of its blocks.
-  template <class Work, class Begin>
-  void each_block(const Work& work, const Begin& begin) {
-    team_.run([&](i64 task, i64 rank) {
-      const i64 start = task * blocks_ / tasks_ * BLOCK;
-      const i64 end = lesser((task + 1) * blocks_ / tasks_ * BLOCK, size_);
-      if (!stopped()) begin(start, end);
-      for (i64 first = start; first < end && !stopped(); first += BLOCK) {
-        work(first, lesser(BLOCK, end - first), rank);
-      }
-    });
-  }
-  template <class Work>
-  void each_block(const Work& work) {
-    each_block(work, [](i64, i64) {});
-  }
-
-  void call(Stage stage, Purpose purpose, i64 first, i64 count, i64 rank) {
-    const Shared shared = {plan_.fixed, job_.timed + here_.step * job_.timed_stride,
-                           job_.substepped + here_.step * job_.substeps * job_.substep_stride,
-                           job_.substep_stride, plan_.columns + here_.series * plan_.num_columns};
-    const u64 faults = stage({inputs(rank), outputs(rank), i32(count), shared, key(first, purpose),
-                              &room_[rank * plan_.room]});
-    if (faults) __atomic_or_fetch(&job_.faults[cell()], faults, __ATOMIC_RELAXED);
-  }
 
   void load() {
     each_block([&](i64 first, i64 count, i64) {
@@ -133,21 +80,27 @@ class Filter {
 
   void remember() {
     each_block([&](i64 first, i64 count, i64) {
-      for (i64 i = first; !resampled_ && i < first + count; ++i) ancestors_[i] = i32(i);
       for (i64 c = 0; c < plan_.kept; ++c) here_.write(plan_.history[c], array(c), first, count);
-      here_.write(plan_.history[plan_.kept], array(plan_.carried), first, count);
-      here_.write(plan_.history[plan_.kept + 1], ancestors(0), first, count);
+      const Column* rest = plan_.history + plan_.kept;
+      for (i64 m = 0; m < plan_.members; ++m) {
+        for (i64 i = first; !resampled_ && i < first + count; ++i) ancestors(m)[i] = i32(i);
+        here_.write(rest[m], array(plan_.carried + m), first, count);
+        here_.write(rest[plan_.members + m], ancestors(m), first, count);
+      }
+      if (!plan_.tilt) return;
+      here_.write(rest[2], tilted().logs.data(), first, count);
     });
+    if (job_.resampled) job_.resampled[cell()] = resampled_;
   }
 
   // Find log η, and weigh the particles by W·η. The stage is told the last tilt's log-mean.
   void tilt(Stage stage, Purpose purpose) {
     const Reals earlier = tilted().normaliser.log_sum();
     each_block([&](i64 first, i64 count, i64 rank) {
-      for (i64 i = 0; i < count; i += LANES) earlier.store(scratch(rank, 0), i);
+      for (i64 i = 0; i < count; i += LANES) earlier.store(scratch<Real>(rank, 0), i);
       for (i64 c = 0; c < plan_.carried; ++c) inputs(rank)[c] = particles_.at(c, first);
       inputs(rank)[plan_.carried] = outputs(rank)[0] = &log_eta_[first];
-      inputs(rank)[plan_.carried + 1] = scratch(rank, 0);
+      inputs(rank)[plan_.carried + 1] = scratch<Real>(rank, 0);
       call(stage, purpose, first, count, rank);
       for (i64 i = first; i < first + count; i += LANES) {
         const Reals sum = Reals::load(weights_[0].logs.data(), i) + Reals::load(log_eta_.data(), i);
@@ -171,11 +124,13 @@ class Filter {
     const Weights<Real>&first = chosen(), &last = plan_.members == 2 ? weights_[1] : first;
     const bool due = plan_.threshold == 1 || lesser(first.ess, last.ess) < plan_.threshold * size_;
     if (!due || !(first.ess > 0 && last.ess > 0) || stopped()) return false;
+    if (plan_.scheme == SYSTEMATIC) {
+      first.find_starts(one_word(key(0, SELECTION)), starts_.data());  // Each task does the rest.
+      return true;
+    }
     Stream stream(key(0, SELECTION));
     const Real *w = first.values.data(), *v = last.values.data();
-    if (plan_.scheme == SYSTEMATIC) {
-      first.find_starts(stream.bits().part[0][0], starts_.data());  // Each task does the rest.
-    } else if (plan_.scheme == MAXIMAL_COUPLING) {
+    if (plan_.scheme == MAXIMAL_COUPLING) {
       couple_maximally(w, v, size_, stream, levels_.data(), ancestors(0), ancestors(1));
     } else if (plan_.scheme == SORTED_COUPLING) {
       const double uniform = stream.open_uniform().part[0][0];
@@ -197,20 +152,24 @@ class Filter {
       systematic(chosen().values.data(), size_, starts_.data(), scale, begin, end, ancestors(0));
     };
     const auto move = [&](i64 first, i64 count, i64 rank) {
+      // Spare lanes repeat the last particle, since a sampler's rounds depend on every lane.
+      for (i64 m = 0; resampled_ && m < plan_.members; ++m) {
+        for (i64 i = first + count; i % LANES; ++i) ancestors(m)[i] = ancestors(m)[size_ - 1];
+      }
       for (i64 c = 0; c < plan_.carried; ++c) {
         outputs(rank)[c] = particles_.at(c, first, true);
-        inputs(rank)[c] = resampled_ ? scratch(rank, c) : particles_.at<Real>(c, first);
+        inputs(rank)[c] = resampled_ ? scratch<Real>(rank, c) : particles_.at<Real>(c, first);
         if (!resampled_) continue;
         const i32* parents = ancestors(plan_.member[c]) + first;
-        particles_.gather(c, parents, lesser(BLOCK, padded_ - first), scratch(rank, c));
+        particles_.gather(c, parents, lesser(BLOCK, padded_ - first), scratch<Real>(rank, c));
       }
       for (i64 c = plan_.carried; c < plan_.carried + plan_.members; ++c) {
-        outputs(rank)[c] = scratch(rank, c);
+        outputs(rank)[c] = scratch<Real>(rank, c);
       }
       call(plan_.mutate, MUTATION, first, count, rank);
       particles_.pad(first, count, true);
       for (i64 m = 0; m < plan_.members; ++m) {
-        reweigh(weights_[m], scratch(rank, plan_.carried + m), first, count);
+        reweigh(weights_[m], scratch<Real>(rank, plan_.carried + m), first, count);
       }
     };
     each_block(move, choose);
@@ -239,7 +198,7 @@ class Filter {
       if (!measures || !plan_.measures()) return;
       for (i64 c = 0; c < plan_.carried; ++c) inputs(rank)[c] = particles_.at(c, first);
       for (i64 m = 0; m < plan_.measures(); ++m) {
-        outputs(rank)[m] = plan_.has_families ? &measured_[m * padded_ + first] : scratch(rank, m);
+        outputs(rank)[m] = plan_.has_families ? &measured_[m * padded_ + first] : scratch<Real>(rank, m);
       }
       call(plan_.measure, MEASURE, first, count, rank);
       for (i64 m = 0; m < plan_.measures(); ++m) {
@@ -267,11 +226,7 @@ class Filter {
     }
   }
 
-  const Job& job_;
-  const Plan& plan_;
-  const i64 size_, padded_, blocks_, tasks_, slots_;
   const Real log_equal_ = Real(-__builtin_log(size_));
-  Place here_;
   Particles particles_;
   Weights<Real> weights_[2];
   Moments<Real> moments_;
@@ -281,10 +236,6 @@ class Filter {
   Array<i32> ancestors_;
   Array<double> levels_;
   Array<i64> starts_;
-  Array<u64> scratch_;
-  Array<void*> pointers_;
-  Array<char> room_;
-  Team team_;
   bool resampled_ = false;
 };
 

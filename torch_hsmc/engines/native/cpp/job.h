@@ -30,15 +30,35 @@ struct Plan {
 
   // The carried components, then the log-weights. `before` is null at the first step.
   const Column *before, *after;
-  i64 kept;  // How many of the first components `history` has, before log-weights and ancestors.
+  // How many of the first components `history` has. Then come the log-weights, the ancestors, and
+  // with a tilt the log-weights by which those were drawn.
+  i64 kept;
   const Column* history;
 
-  const double* fixed;
   const i32* columns;
   i64 num_columns;
   i64 room;  // The bytes that a stage works in.
 
   i64 measures() const { return spread + averaged + peaked; }
+};
+
+// What going back over a job needs besides. That job kept all components in its history.
+struct WayBack {
+  // mutate maps the parents, and the gradients in the learned components and the log-gains, to
+  // those in the parents. link maps a parent and a child to log f, and reverse_link takes the
+  // gradient in that too. The last two may be null.
+  Stage mutate, link, reverse_link;
+  i64 room;
+  double inherited;  // See Inheritance in recipe.py.
+  i64 centred, candidates;
+
+  // The gradients in the learned components and the log-weights: of each step, and before them.
+  i64 learned;
+  const Column *given, *found;
+  const void* of_factors;  // (steps, series)
+
+  i64 fixed, timed, substepped;     // How many sums the stages keep at each level.
+  double *of_fixed, *of_changing;  // (series, fixed), (steps, series, timed + substeps·substepped)
 };
 
 struct Job {
@@ -47,7 +67,8 @@ struct Job {
   i64 threads, shares_series;  // Whether threads split each series, or take whole ones.
   Parallel parallel;
   char* const* tensors;
-  const double *timed, *substepped;
+  const double *fixed, *timed, *substepped;
+  const float* narrow;
   i64 timed_stride, substep_stride, substeps;
   const u64* seeds;             // (steps)
   const unsigned char* active;  // (steps, series), or null.
@@ -55,6 +76,8 @@ struct Job {
   void* records;
   i64 fields;
   u64* faults;  // (steps, series)
+  unsigned char* resampled;  // (steps, series), or null.
+  const WayBack* way_back;
   i64 stop;     // Set from another thread, to abandon the run.
 };
 

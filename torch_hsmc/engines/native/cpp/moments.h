@@ -17,7 +17,7 @@ class Moments {
   // Sum measure m over a block. Its variance is about the block's own mean, so nothing cancels.
   void add(i64 m, const Real* values, const Weights<Real>& weights, i64 first, i64 count) {
     using Reals = Pack<Real>;
-    Sums& own = sums_[first / BLOCK * plan_.measures() + m];
+    Own& own = sums_[first / BLOCK * plan_.measures() + m];
     const Real* w = &weights.values[first];
     Reals sum = 0, squares = 0;
     if (is_peaked(m)) {
@@ -40,7 +40,7 @@ class Moments {
 
   // Write measure m into `record`, and any variance after all the measures.
   void report(i64 m, const Weights<Real>& weights, Real* record) const {
-    const Sums* own = &sums_[m];
+    const Own* own = &sums_[m];
     const i64 stride = plan_.measures();
     double found = 0, squares = 0;
     for (i64 b = 0; b < blocks_; ++b) {
@@ -58,14 +58,14 @@ class Moments {
   }
 
  private:
-  struct Sums {
+  struct Own {
     double value, squares;
   };
   bool is_peaked(i64 m) const { return m >= plan_.spread + plan_.averaged; }
 
   const Plan& plan_;
   const i64 blocks_;
-  Array<Sums> sums_;
+  Array<Own> sums_;
 };
 
 }  // namespace hsmc

@@ -240,6 +240,26 @@ HSMC_INLINE Pack<T> multiply_add(Pack<T> a, Operand<T> b, Operand<T> c) {
 #endif
 }
 
+// The same, in the form that suits a running sum.
+template <class T>
+HSMC_INLINE Pack<T> add_product(Pack<T> sum, Pack<T> a, Pack<T> b) {
+#if HSMC_BYTES > 16
+  HSMC_EACH_PART(T) {
+    auto x = sum.part[p];
+    const auto y = a.part[p], z = b.part[p];
+    if constexpr (sizeof(T) == 4) {
+      __asm__("vfmadd231ps %2, %1, %0" : "+v"(x) : "v"(y), "v"(z));
+    } else {
+      __asm__("vfmadd231pd %2, %1, %0" : "+v"(x) : "v"(y), "v"(z));
+    }
+    sum.part[p] = x;
+  }
+  return sum;
+#else
+  return a * b + sum;
+#endif
+}
+
 // A scalar function on each lane, for rare functions and rare arguments.
 template <class T, class Function>
 __attribute__((noinline)) Pack<T> by_lane(Function function, Pack<T> a, Operand<T> b) {

@@ -14,6 +14,14 @@ struct Key {
   u32 series, block, purpose;
 };
 
+// 32 random bits, where no more are needed: SplitMix64 (Steele, Lea and Flood, 2014).
+inline u32 one_word(const Key& key) {
+  u64 x = key.seed + (u64(key.series) + 1) * 0x9E3779B97F4A7C15;
+  x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9;
+  x = (x ^ (x >> 27)) * 0x94D049BB133111EB;
+  return u32((x ^ (x >> 31)) >> 32);
+}
+
 HSMC_INLINE U32 rotated(U32 x, int by) { return (x << by) | (x >> (32 - by)); }
 
 // One xoshiro128++ generator for each lane (Blackman and Vigna, 2021), started by Threefry-4x32-20

@@ -6,6 +6,13 @@
 
 namespace hsmc {
 
+// Far below the peak a weight counts as 0, since subnormal numbers are slow.
+template <class Real>
+HSMC_INLINE Pack<Real> weight_of(Pack<Real> log_weight) {
+  constexpr Real LEAST = sizeof(Real) == 4 ? -80 : -700;
+  return where(log_weight < LEAST, Pack<Real>(0), plain_exp(log_weight));
+}
+
 template <class Real>
 class Weights {
  public:
@@ -40,7 +47,7 @@ class Weights {
     double peak = -INF, sum = 0;
     for (i64 b = 0; b < blocks_; ++b) peak = greater(peak, sums_[b].peak);
     for (i64 b = 0; b < blocks_; ++b) {
-      const Sums& own = sums_[b];
+      const Own& own = sums_[b];
       sum += own.below_peak * (own.peak == peak ? 1 : __builtin_exp(own.peak - peak));
     }
     normaliser = {Real(sum == sum ? peak : sum), Real(__builtin_log(sum == 0 ? size_ : sum))};
@@ -87,18 +94,12 @@ class Weights {
   double mass = 0, ess = 0;  // The mass is 1 but for rounding, or NaN after a fault.
 
  private:
-  struct Sums {
+  struct Own {
     double peak, below_peak, mass, squares;
   };
 
-  // Far below the peak a weight counts as 0, since subnormal numbers are slow.
-  static HSMC_INLINE Reals weight_of(Reals log_weight) {
-    constexpr Real LEAST = sizeof(Real) == 4 ? -80 : -700;
-    return where(log_weight < LEAST, Reals(0), plain_exp(log_weight));
-  }
-
   const i64 size_, blocks_;
-  Array<Sums> sums_;
+  Array<Own> sums_;
 };
 
 }  // namespace hsmc

@@ -1,0 +1,149 @@
+"""Working the shared numbers out again, for other data or parameters, from a trace's record."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .trace import Level
+
+_ZERO, _TRUE = torch.zeros(1, dtype=torch.float64, device="cpu"), torch.tensor([True], device="cpu")
+_NO_SUBSTEPS, _NO_ASSUMPTIONS = _ZERO[None], _TRUE[:0]
+_ONE_STEP = _NO_SUBSTEPS[None], _NO_ASSUMPTIONS[None]
+
+
+class Ref(NamedTuple):
+    """A value that changes, by its number. If it is ``cut``, no gradient passes."""
+
+    number: int
+    level: Level
+    cut: bool = False
+
+
+class Operation(NamedTuple):
+    """A call of torch's, with refs among its arguments."""
+
+    function: Callable
+    arguments: tuple
+    options: dict
+    results: list[Ref]
+
+
+class Assumption(NamedTuple):
+    """A value that Python read, as in ``if ctx.t < 50``. The trace holds for as long as it does."""
+
+    ref: Ref
+    value: float
+    place: str
+
+
+class Tables(NamedTuple):
+    """The pools ``(·)``, ``(steps, ·)`` and ``(steps, substeps, ·)``, and where assumptions hold."""
+
+    fixed: Tensor
+    timed: Tensor
+    substepped: Tensor
+    holds: Tensor
+
+    def first(self, steps: int) -> "Tables":
+        """Those of fewer steps."""
+        return Tables(self.fixed, *(table[:steps] for table in self[1:]))
+
+
+def tensors_in(items: Sequence[object]) -> Iterator[Tensor]:
+    """The tensors among an operation's arguments or results."""
+    for item in items:
+        if isinstance(item, Tensor):
+            yield item
+        elif isinstance(item, list | tuple):
+            yield from tensors_in(item)
+
+
+def refs_in(items: Sequence[object]) -> Iterator[Ref]:
+    """The refs among an operation's arguments."""
+    for item in items:
+        if type(item) is Ref:
+            yield item
+        elif type(item) is list:
+            yield from refs_in(item)
+
+
+class Replay:
+    """Under gradients it is differentiable, so autograd takes the pools' gradients from there.
+
+    Args:
+        pools: For each level, its flat pieces.
+        sources: The tensors that are read anew at every call, by their refs' numbers.
+        rows: The refs of a step's data.
+        counter: That of the number of the substep, of which there are at most ``substeps``.
+    """
+
+    def __init__(
+        self,
+        operations: Sequence[Operation],
+        pools: Sequence[Sequence[Ref | Tensor]],
+        assumptions: Sequence[Assumption],
+        sources: dict[int, Tensor],
+        rows: Sequence[Ref],
+        counter: Ref | None,
+        substeps: int,
+    ) -> None:
+        self.assumptions, self.substeps = assumptions, substeps
+        self._pools, self._sources, self._counter = pools, sources, counter
+        self._rows = [ref.number for ref in rows]
+        self._operations = [[o for o in operations if o.results[0].level is lv] for lv in Level]
+        self._steady = None if sources else self._run(Level.FIXED, {})
+
+    def tables(self, rows: Sequence[Tensor]) -> Tables:
+        """The tables of the steps whose data are ``rows``, each with time first."""
+        if len(rows[0]) == 1:
+            return self.table([leaf[0] for leaf in rows])
+        values = dict(self._sources)
+        fixed, holds = self._steady or self._run(Level.FIXED, values)
+        # What is merely repeated over time is worked out once. The first leaf is the time itself.
+        dims = (0, *[0 if leaf.stride(0) or leaf.requires_grad else None for leaf in rows[1:]])
+        given = [leaf if dim == 0 else leaf[0] for leaf, dim in zip(rows, dims, strict=True)]
+        timed, substepped, later = torch.vmap(lambda *row: self._step(values, row), dims)(*given)
+        holds = later & holds if self.assumptions else later
+        return Tables(fixed, timed.contiguous(), substepped.contiguous(), holds)
+
+    def table(self, row: Sequence[Tensor]) -> Tables:
+        """The same for one step, whose data have no time axis."""
+        values = dict(self._sources)
+        fixed, holds = self._steady or self._run(Level.FIXED, values)
+        timed, substepped, later = self._step(values, row)
+        if self._counter is None and not self.assumptions:
+            return Tables(fixed, timed[None], *_ONE_STEP)
+        return Tables(fixed, timed[None], substepped[None].contiguous(), (holds & later)[None])
+
+    def _step(self, values: dict[int, Tensor], row: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        values.update(zip(self._rows, row, strict=True))
+        timed, holds = self._run(Level.TIMED, values)
+        if (counter := self._counter) is None:
+            return timed, _NO_SUBSTEPS, holds
+        substep = torch.vmap(lambda k: self._run(Level.SUBSTEPPED, {**values, counter.number: k}))
+        substepped, inner = substep(torch.arange(max(self.substeps, 1), device="cpu"))
+        return timed, substepped, holds & inner.all(0)
+
+    def _run(self, level: Level, values: dict[int, Tensor]) -> tuple[Tensor, Tensor]:
+        """The pool of ``level``, in float64, and whether each assumption holds."""
+
+        def filled(item: object) -> object:
+            if type(item) is Ref:
+                return values[item.number].detach() if item.cut else values[item.number]
+            return [filled(each) for each in item] if type(item) is list else item
+
+        for function, arguments, options, refs in self._operations[level]:
+            named = options and {key: filled(item) for key, item in options.items()}
+            out = function(*map(filled, arguments), **named)
+            if isinstance(out, Tensor):
+                values[refs[0].number] = out
+            else:
+                values.update(zip([ref.number for ref in refs], tensors_in(out), strict=True))
+        holds = [
+            (values[ref.number] == value).reshape(1) if ref.level is level else _TRUE
+            for ref, value, _ in self.assumptions
+        ]
+        pool = torch.cat([*map(filled, self._pools[level]), _ZERO])  # type: ignore[list-item]
+        return pool, torch.cat(holds) if holds else _NO_ASSUMPTIONS
