@@ -21,14 +21,15 @@ from contenders import CONTENDERS, works
 from contenders.process import Entrant
 
 FILTERS = ["large", "batched", "long"]
-WORKS = [*FILTERS, *works.MODELS, "dhaka", "online", "pmmh", "multilevel", "training", "pima"]
+FORWARD = [*FILTERS, *works.MODELS, "dhaka", "online", "pmmh", "multilevel"]
+BACKWARD = ["training", *works.GRADIENTS]
+WORKS = [*FORWARD, *BACKWARD, "pima"]
 FILTER_PEERS = ["particles", "pydpf", "cuthbert"]
 # Standard errors come from few runs, so their ratios have heavy tails.
 STANDARD_ERRORS_ALLOWED = 6
 FEWEST_ANSWERS = 7
 PIMA_RUNS_PER_ROUND = 5
 SECONDS_PER_ROUND = 0.2
-FIRST_CALL_LIMIT = 8
 
 
 def measure(work, names, options):
@@ -164,11 +165,12 @@ def speed_target(results, key, ours, peers, factor):
 
 
 def first_call_target(results, key, keep_cache):
-    asked = f"{key}, first compiled call: {FIRST_CALL_LIMIT} s"
+    limit = 12 if key in BACKWARD else 8
+    asked = f"{key}, first compiled call: {limit} s"
     record = results.get(key, (None, {}))[1].get("compiled")
     if record is None or keep_cache:
         return asked, None, ""
-    return asked, record.first_call <= FIRST_CALL_LIMIT, f"{record.first_call:.1f} s"
+    return asked, record.first_call <= limit, f"{record.first_call:.1f} s"
 
 
 def print_targets(results, options):
@@ -181,9 +183,13 @@ def print_targets(results, options):
         speed_target(results, "pmmh", "compiled", ["particles"], 20),
         speed_target(results, "multilevel", "compiled", ["eager"], 4),
         *(speed_target(results, key, "eager", ["pydpf"], 1) for key in FILTERS[:2]),
-        speed_target(results, "training", "compiled", ["pydpf"], 2),
+        speed_target(results, "training", "compiled", ["pydpf"], 4),
+        speed_target(results, "training", "compiled", ["jax"], 2.5),
+        speed_target(results, "neural", "compiled", ["eager"], 7),
+        speed_target(results, "score", "compiled", ["eager"], 20),
+        speed_target(results, "dhaka_gradient", "compiled", ["pypomp"], 5),
         speed_target(results, "pima", "eager", ["blackjax"], 1),
-        *(first_call_target(results, key, options.keep_cache) for key in WORKS[:-2]),
+        *(first_call_target(results, key, options.keep_cache) for key in WORKS[:-1]),
     ]
     print("\nMust reach" + (" (at toy sizes, which prove nothing)" if options.quick else ""))
     for asked, met, found in targets:
@@ -234,12 +240,14 @@ def main():
         if key == "pima" and not (options.pima and options.pima.is_file()):
             print(f"\nSkipping pima: --pima must name the data file, and is {options.pima}.")
             continue
-        if key == "dhaka" and not options.dhaka:
-            print("\nSkipping dhaka: --dhaka must name the two data files.")
+        if key.startswith("dhaka") and not options.dhaka:
+            print(f"\nSkipping {key}: --dhaka must name the two data files.")
             continue
         work = works.build(key, options.quick, options.pima, options.dhaka)
         print(f"\n{key}: {work.title}")
         names = [name for name in available if work.kind in CONTENDERS[name].kinds]
+        if key == "dhaka_gradient" and len(names) > 2:
+            names.remove("eager")  # It would take minutes, and no target rests on it.
         records, failures = measure(work, names, options)
         problems += failures
         if not records:

@@ -151,7 +151,9 @@ def test_a_network_in_the_model_and_a_recurrent_proposal_that_reads_the_series()
     assert_same_gradient(Networked(), torch.randn(2, 5, 2), 70, proposal=Recurrent())
 
 
-@pytest.mark.parametrize("options", [{}, pytest.param({"recurrent": True, "future": True}, marks=slow)])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"recurrent": True, "future": True}, marks=slow)]
+)
 def test_the_neural_proposal_in_float32(options):
     torch.set_default_dtype(torch.float32)
     model = vector_model(3)
@@ -326,7 +328,9 @@ def test_substeps_have_the_derivative_of_the_estimate_itself():
         result = pf(y)
         return result.log_evidence.sum() + result.mean["x"].sum()
 
-    for parameter, slope in zip(model.parameters(), torch.autograd.grad(estimate(), [*model.parameters()]), strict=True):
+    for parameter, slope in zip(
+        model.parameters(), torch.autograd.grad(estimate(), [*model.parameters()]), strict=True
+    ):
         direction = 1e-7 * torch.randn_like(parameter)
         parameter.data += direction
         above = estimate()

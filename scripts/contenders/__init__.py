@@ -7,6 +7,7 @@ for the device:
 - ``filtering``, ``models`` and ``multilevel``: the log-evidence ``(B,)`` and the filtered
   means, ``B·T`` of them;
 - ``training``: the mean log-evidence, and its gradient in each of the network's weights, by name;
+- ``neural``, ``score`` and ``dhaka_gradient``: the log-evidence, and some of its gradient;
 - ``evidence``, ``dhaka`` and ``online``: the log-evidence;
 - ``pmmh``: the log-likelihood at which a chain ends.
 """
@@ -22,6 +23,7 @@ class Contender(NamedTuple):
 
 
 OURS = ("filtering", "models", "dhaka", "online", "pmmh", "multilevel", "training", "evidence")
+OURS += ("neural", "score", "dhaka_gradient")
 
 CONTENDERS = {
     "compiled": Contender("ours", "torch", OURS, (True,)),
@@ -30,6 +32,6 @@ CONTENDERS = {
     "pydpf": Contender("with_pydpf", "pydpf", ("filtering", "training")),
     "cuthbert": Contender("with_cuthbert", "cuthbert", ("filtering",)),
     "jax": Contender("with_jax", "jax", ("filtering", "models", "training")),
-    "pypomp": Contender("with_pypomp", "pypomp", ("dhaka",)),
+    "pypomp": Contender("with_pypomp", "pypomp", ("dhaka", "dhaka_gradient")),
     "blackjax": Contender("with_blackjax", "blackjax", ("evidence",)),
 }

@@ -8,10 +8,11 @@ import torch
 import torch_hsmc as hsmc
 
 from .our_models import MODELS
-from .torch_parts import Network, to_numpy, value_and_gradients
+from .torch_parts import Network, nudge, reseed, to_numpy, value_and_gradients
 from .works import (
     DECAY,
     DIMENSIONS,
+    DISCOUNT,
     DRIFT_SCALE,
     INITIAL_SCALE,
     LEVELS,
@@ -42,9 +43,9 @@ class Volatility(hsmc.StateSpaceModel):
 
 
 class Drift(hsmc.StateSpaceModel):
-    def __init__(self):
+    def __init__(self, dimensions=DIMENSIONS):
         super().__init__()
-        self.register_buffer("origin", torch.zeros(DIMENSIONS))
+        self.register_buffer("origin", torch.zeros(dimensions))
 
     def initial(self, ctx):
         return dist.Normal(self.origin, 1.0).to_event(1)
@@ -73,7 +74,7 @@ def filtering(work, device, compile):
 
     @torch.inference_mode()
     def run(seed):
-        torch.manual_seed(seed)
+        reseed(seed, device)
         result = particle_filter(y)
         return to_numpy(result.log_evidence), to_numpy(result.mean)
 
@@ -87,11 +88,63 @@ def training(work, device, compile):
     ).to(device)
 
     def run(seed):
-        torch.manual_seed(seed)
+        reseed(seed, device)
+        nudge(network, seed)
         result = particle_filter(y, moments=False)  # The peers are asked for none either.
         return value_and_gradients(result.log_evidence.mean(), network)
 
     return run
+
+
+def scoring(particle_filter, y, device, parameter):
+    def run(seed):
+        reseed(seed, device)
+        nudge(particle_filter, seed)
+        particle_filter.zero_grad()
+        log_evidence = particle_filter(y, moments=False).log_evidence.mean()
+        log_evidence.backward()
+        return to_numpy(log_evidence), to_numpy(parameter.grad)
+
+    return run
+
+
+def neural(work, device, compile):
+    torch.manual_seed(0)
+    model = Drift(work.y.shape[-1])
+    proposal = hsmc.proposals.Neural(model)
+    particle_filter = hsmc.ParticleFilter(
+        model, work.num_particles, proposal=proposal, compile=compile
+    ).to(device)
+    return scoring(particle_filter, torch.tensor(work.y, device=device), device, proposal.head.bias)
+
+
+def score(work, device, compile):
+    model = hsmc.models.StochasticVolatility()
+    particle_filter = hsmc.ParticleFilter(
+        model, work.num_particles, gradient="stop-gradient", compile=compile
+    ).to(device)
+    y = torch.tensor(work.y[0], device=device)
+    return scoring(particle_filter, y, device, next(model.parameters()))
+
+
+def dhaka_gradient(work, device, compile):
+    model = example("cholera").Cholera(work.covariates[:, 0], work.covariates[:, 1:])
+    for name in ("recovery", "waning", "mortality", "turnover", "trend", "noise", "spread"):
+        vars(model)[name] = torch.tensor(getattr(model, name), device=device, requires_grad=True)
+    particle_filter = hsmc.ParticleFilter(
+        model.at_times(work.times),
+        work.num_particles,
+        ess_threshold=1.0,
+        gradient=hsmc.gradients.Discounted(DISCOUNT),
+        compile=compile,
+    ).to(device)
+    run = scoring(particle_filter, work.y[0], device, model.seasons)
+
+    def contacts(seed):
+        log_evidence, slopes = run(seed)
+        return log_evidence, slopes[0]
+
+    return contacts
 
 
 def evidence(work, device, compile):
@@ -106,7 +159,7 @@ def evidence(work, device, compile):
 
     @torch.no_grad()
     def run(seed):
-        torch.manual_seed(seed)
+        reseed(seed, device)
         return to_numpy(sampler().log_evidence)
 
     return run
@@ -118,7 +171,7 @@ def models(work, device, compile):
 
     @torch.inference_mode()
     def run(seed):
-        torch.manual_seed(seed)
+        reseed(seed, device)
         result = particle_filter(y)
         return to_numpy(result.log_evidence), to_numpy(compared(result.mean))
 
@@ -133,7 +186,7 @@ def dhaka(work, device, compile):
 
     @torch.inference_mode()
     def run(seed):
-        torch.manual_seed(seed)
+        reseed(seed, device)
         return to_numpy(particle_filter(work.y[0], moments=False).log_evidence)
 
     return run
@@ -147,7 +200,7 @@ def online(work, device, compile):
 
     @torch.inference_mode()
     def run(seed):
-        torch.manual_seed(seed)
+        reseed(seed, device)
         state = particle_filter.start()
         for observation in y:
             state = particle_filter.step(state, observation)
@@ -171,7 +224,7 @@ def pmmh(work, device, compile):
     warnings.filterwarnings("ignore", ".*never moved", hsmc.InferenceWarning)
 
     def run(seed):
-        torch.manual_seed(seed)
+        reseed(seed, device)
         half = Nile.draws // 2
         result = sampler(work.y[0], num_draws=half, warmup=half, initial=first)
         return to_numpy(result.log_likelihood[-1, 0])
@@ -186,7 +239,7 @@ def multilevel(work, device, compile):
 
     @torch.inference_mode()
     def run(seed):
-        torch.manual_seed(seed)
+        reseed(seed, device)
         result = levels(work.y[0], work.times)
         return to_numpy(result.log_evidence), to_numpy(result.mean)
 

@@ -20,6 +20,18 @@ class Network(torch.nn.Module):
         return DECAY * x + shift, DRIFT_SCALE * log_stretch.exp()
 
 
+def reseed(seed, device):
+    # torch.manual_seed also queues a seed for each kind of accelerator, in half a millisecond.
+    (torch.default_generator if device == "cpu" else torch).manual_seed(seed)
+
+
+def nudge(module, seed):
+    """Change the parameters by next to nothing. As after an optimiser's step, none is as it was."""
+    with torch.no_grad():
+        for parameter in module.parameters():
+            parameter.mul_(1 + 1e-6 * (-1) ** seed)
+
+
 def to_numpy(tensor):
     return tensor.detach().cpu().numpy()
 

@@ -5,7 +5,7 @@ import warnings
 
 import torch
 
-from .torch_parts import Network, to_numpy, value_and_gradients
+from .torch_parts import Network, reseed, to_numpy, value_and_gradients
 from .works import DECAY, DRIFT_SCALE, HALF_LOG_TWO_PI, INITIAL_SCALE, PERSISTENCE, STEP_SCALE
 
 with warnings.catch_warnings():
@@ -76,7 +76,7 @@ def build_filter(device, **parts):
     particle_filter = pydpf.ParticleFilter(resampler, pydpf.FilteringModel(**parts)).to(device)
 
     def reseed(seed):
-        torch.manual_seed(seed)
+        reseed(seed, device)
         # The same seed would tie the resampler's offsets to the particles' noise.
         generator.manual_seed(seed + 2**30)
 

@@ -21,6 +21,8 @@ DIMENSIONS, HIDDEN_UNITS, DECAY, DRIFT_SCALE = 10, 64, 0.9, 0.5
 PIMA_COVARIATES = ["pregnancies", "glucose", "bmi", "pedigree"]
 PRIOR_SCALE, PIMA_LOG_EVIDENCE, PIMA_UNCERTAINTY = 10.0, -257.23, 0.005
 
+DISCOUNT = 0.97  # The α of Dhaka's gradient, which is that of MOP-α.
+
 LEVELS = 6  # Of the multilevel filter on an Ornstein–Uhlenbeck process.
 
 
@@ -99,7 +101,11 @@ SIZES = {
     "pmmh": ((1, 100, 100), (1, 100, 10)),
     "multilevel": ((1, 40_000, 50), (1, 1000, 5)),
     "training": ((16, 64, 100), (4, 16, 10)),
+    "neural": ((16, 32, 100), (4, 16, 10)),
+    "score": ((1, 500, 500), (1, 100, 20)),
+    "dhaka_gradient": ((1, 1000, 600), (1, 100, 600)),
 }
+GRADIENTS = ("neural", "score", "dhaka_gradient")
 PIMA_PARTICLES = (1000, 200)
 
 
@@ -133,7 +139,7 @@ def build(key, quick, pima_path, dhaka_paths=None):
     if key in MODELS:
         y = np.array([list(MODELS[key].simulate(rng, steps))], np.float32)
         return Work("models", f"resampling below N/2, {size}", num_particles, y, model=key)
-    if key == "dhaka":
+    if key.startswith("dhaka"):
         deaths, table = (np.loadtxt(path, delimiter=",", skiprows=1) for path in dhaka_paths)
         title = f"cholera, 20 substeps a month, {size}"
         return Work(key, title, num_particles, deaths[None, :, 1], None, table, deaths[:, 0])
@@ -147,11 +153,14 @@ def build(key, quick, pima_path, dhaka_paths=None):
         x = autoregression(rng, (steps, batch, DIMENSIONS), 1.0, DECAY, DRIFT_SCALE)
         y = rng.normal(x).astype(np.float32)
         return Work("training", f"MLP proposal, {size}", num_particles, y, network_weights(rng))
+    if key == "neural":
+        x = autoregression(rng, (steps, batch, 3), 1.0, DECAY, DRIFT_SCALE)
+        title = f"a training step of proposals.Neural in 3 dimensions, {size}"
+        return Work(key, title, num_particles, rng.normal(x).astype(np.float32))
     x = autoregression(rng, (steps, batch), INITIAL_SCALE, PERSISTENCE, STEP_SCALE)
     y = rng.normal(0.0, np.exp(x / 2)).astype(np.float32)
-    return Work(
-        key if key == "online" else "filtering", f"stochastic volatility, {size}", num_particles, y
-    )
+    kind = key if key in ("online", "score") else "filtering"
+    return Work(kind, f"stochastic volatility, {size}", num_particles, y)
 
 
 def autoregression(rng, shape, initial_scale, coefficient, step_scale):
@@ -186,6 +195,8 @@ def summarise(work, output):
         return {"log-evidence": float(output)}
     log_evidence, rest = output
     answers = {"log-evidence": np.mean(log_evidence, dtype=float)}
+    if work.kind in GRADIENTS:
+        return answers | {f"slope {k}": float(slope) for k, slope in enumerate(np.ravel(rest))}
     if work.kind != "training":
         answers["the average filtered mean"] = np.mean(rest, dtype=float)
         answers["the average squared filtered mean"] = np.mean(rest**2, dtype=float)

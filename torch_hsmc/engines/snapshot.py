@@ -239,4 +239,9 @@ def _contents(array: Tensor | np.ndarray) -> tuple[object, ...]:
     if isinstance(array, np.ndarray):
         return array.tobytes(), array.shape, array.dtype
     values, learns = array.numpy(force=True), array.requires_grad
-    return values.tobytes(), values.shape, values.dtype, learns and (array.data_ptr(), array.stride())
+    return (
+        values.tobytes(),
+        values.shape,
+        values.dtype,
+        learns and (array.data_ptr(), array.stride()),
+    )

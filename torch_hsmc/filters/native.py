@@ -93,8 +93,13 @@ class NativeSteps:
             raise Unsupported("the native engine runs on the CPU alone")
         if self.layout.frame.dtype not in (torch.float32, torch.float64):
             raise Unsupported(f"it computes in {self.layout.frame.dtype}")
-        if torch.autograd.forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
-            raise Unsupported("it runs under forward-mode gradients or one of torch.func's transforms")
+        if (
+            torch.autograd.forward_ad._current_level >= 0
+            or torch._C._are_functorch_transforms_active()
+        ):
+            raise Unsupported(
+                "it runs under forward-mode gradients or one of torch.func's transforms"
+            )
         if self.needs_gradient():
             raise NeedsGradient
         require_described(owner)

@@ -50,12 +50,18 @@ class Reversal:
     ) -> list[Tensor | None]:
         """The gradients in the three pools and the parents, from those in ``_Run``'s results."""
         launcher, count = self.launcher, len(self.launcher.slots)
-        (fixed, timed, substepped), before, pasts = saved[:3], saved[3 : 3 + count], saved[3 + count :]
+        (fixed, timed, substepped), before, pasts = (
+            saved[:3],
+            saved[3 : 3 + count],
+            saved[3 + count :],
+        )
         (steps, substeps), series = substepped.shape[:2], launcher.plan.series
         of_factors, *given = [None if slope is None else slope.contiguous() for slope in slopes]
         if of_factors is None:
             of_factors = torch.zeros(steps, series, dtype=launcher.dtype, device="cpu")
-        found = [torch.empty(before[k].shape, dtype=before[k].dtype, device="cpu") for k in self.learned]
+        found = [
+            torch.empty(before[k].shape, dtype=before[k].dtype, device="cpu") for k in self.learned
+        ]
         sizes = [places.shape[1] for places in self.code.places]
         of_fixed = fixed.new_zeros((series, sizes[0]))
         of_changing = fixed.new_zeros((steps, series, sizes[1] + substeps * sizes[2]))
@@ -121,5 +127,3 @@ class _Final(torch.autograd.Function):
         raise RuntimeError(
             "A compiled filter has no second derivative. Pass compile=False to the filter."
         )
-
-

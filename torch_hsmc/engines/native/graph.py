@@ -27,7 +27,17 @@ MAX_NODES = 5000
 ROLLED = 8
 """From this many on, like operations on a particle's scalars are a loop over a row."""
 
-_BRIEF = {"abs", "at_least", "at_most", "copysign", "multiply_add", "round", "floor", "trunc", "log_of_exp"}
+_BRIEF = {
+    "abs",
+    "at_least",
+    "at_most",
+    "copysign",
+    "multiply_add",
+    "round",
+    "floor",
+    "trunc",
+    "log_of_exp",
+}
 
 Value: TypeAlias = "Node | float"
 

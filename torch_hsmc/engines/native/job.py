@@ -81,5 +81,3 @@ def columns(
         )
         found += [(number, offset, width, *strides) for offset in range(0, each, width)]
     return np.array(found, np.int64)
-
-

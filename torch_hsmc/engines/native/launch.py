@@ -144,7 +144,9 @@ class Launcher:
         way_back: int | None,
     ) -> None:
         size, series, (fixed, timed, substepped, _) = self.frame[0], self.plan.series, tables
-        pointers = (ctypes.c_void_p * len(tensors))(*[0 if x is None else x.data_ptr() for x in tensors])
+        pointers = (ctypes.c_void_p * len(tensors))(
+            *[0 if x is None else x.data_ptr() for x in tensors]
+        )
         active = None if active is None else active.contiguous()
         narrow = fixed.detach().float()
         each = self.work * (1 if way_back is None else 3)

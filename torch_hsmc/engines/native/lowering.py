@@ -21,7 +21,6 @@ from .totals import Slots, Totals
 from .trace import Entry, Literal, Operand, Pooled, Unsupported, View
 
 
-
 class Lowered(NamedTuple):
     """The C++ of a step, the shared numbers that it reads, and their gradients' slots."""
 

@@ -105,9 +105,7 @@ class Runner:
             raise
         return Launcher(program, self.recipe, self.frame, self.dtype, parents is None)
 
-    def _ready(
-        self, before: Population | None, rows: Tree, done: int
-    ) -> tuple[Launcher, Tables]:
+    def _ready(self, before: Population | None, rows: Tree, done: int) -> tuple[Launcher, Tables]:
         """The program of the next step, and the tables of as many steps as it holds for."""
         parents = None if before is None else before.particles
         key = key_of(self.frame, self.dtype, parents, rows)
@@ -140,7 +138,11 @@ class Runner:
     def _stretch(self, launcher: Launcher) -> int:
         """The most steps that one launch takes."""
         program, learning = launcher.program, self.recipe.learning
-        sizes, substeps, way_back = program.sizes[1:], program.replay.substeps, program.kernel.way_back
+        sizes, substeps, way_back = (
+            program.sizes[1:],
+            program.replay.substeps,
+            program.kernel.way_back,
+        )
         if way_back is not None:
             slots = (launcher.plan.series * places.shape[1] for places in way_back.places[1:])
             sizes = list(map(max, sizes, slots))

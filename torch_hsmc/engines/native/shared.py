@@ -94,7 +94,9 @@ class Shared:
         """Whether ``tensor``, which needs a gradient, is a new source: one that the step is given."""
         self._differentiable.add(address(tensor))
         known = self._known.get(address(tensor))
-        if not tensor.numel() or (known and (_layout(tensor) in known or not self.is_source(tensor))):
+        if not tensor.numel() or (
+            known and (_layout(tensor) in known or not self.is_source(tensor))
+        ):
             return False
         for other in self._sources.values() if known else ():
             if address(other) == address(tensor) and _root(other) is not _root(tensor):
@@ -211,7 +213,9 @@ class Shared:
             twin = lambda old, new, *_: torch.as_tensor(new).expand(old.shape)  # noqa: E731
         followed = _root(target).requires_grad and torch.is_grad_enabled()
         if address(target) in self._differentiable and not followed:
-            raise Unsupported(f"it writes into a tensor behind autograd's back (at {whereabouts()})")
+            raise Unsupported(
+                f"it writes into a tensor behind autograd's back (at {whereabouts()})"
+            )
         if twin is None or twin is operation:
             raise Unsupported(f"it applies {operation} to the data (at {whereabouts()})")
         (new,), (flat, size) = self._record(twin, given, named), self._whole(target)

@@ -116,5 +116,3 @@ def _sent(term: _Term, source: View, targets: Codes) -> _Term:
         raise Unsupported("a sum over its particles is used more than once in a derivative")
     mapping[offsets] = targets
     return term._replace(targets=mapping[term.targets])
-
-

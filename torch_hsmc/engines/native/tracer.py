@@ -120,7 +120,10 @@ class Tracer(TorchDispatchMode):
         return results
 
     def run_stage(
-        self, name: str, function: Callable[..., tuple[T, Mapping[str, Tree]]], given: Sequence[Tree]
+        self,
+        name: str,
+        function: Callable[..., tuple[T, Mapping[str, Tree]]],
+        given: Sequence[Tree],
     ) -> T:
         """The same, for inputs that are copies of their own."""
         inputs = leaves(tuple(given))
@@ -180,9 +183,7 @@ class Tracer(TorchDispatchMode):
         """See :class:`~torch_hsmc.core.tracing.Tracing`."""
         with self.quietly():
             angle = torch.zeros_like(concentration, memory_format=torch.contiguous_format)
-            self.note(
-                Entry("von_mises", (self._operand(concentration),), (), (self.view(angle),))
-            )
+            self.note(Entry("von_mises", (self._operand(concentration),), (), (self.view(angle),)))
         return angle
 
     def owns(self, tensor: Tensor) -> bool:
