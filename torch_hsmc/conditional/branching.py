@@ -1,5 +1,6 @@
 """Rao–Blackwellised filters that try every regime in every particle before they choose."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -13,6 +14,8 @@ from ..core.selection import Criterion, Resampler
 from ..core.tree import Tree, align, gather, tree_map
 from ..core.weights import normalise, score, uniform_like
 from ..data.series import Series
+from ..filters.recording import Outputs
+from ..filters.results import FilterResult
 from ..filters.selection import Selection
 from ..filters.state import FilterState
 from ..gradients import Estimator
@@ -145,6 +148,10 @@ class FearnheadCliffordFilter(_Branching):
     The arguments and results are those of :class:`RaoBlackwellisedFilter`, but that there is no
     proposal and no resampling to set.
     """
+
+    def run(self, series: Series, state: FilterState, outputs: Outputs) -> FilterResult:
+        # No two particles are alike, so a low ESS says that the regimes are known, and is no fault.
+        return dataclasses.replace(super().run(series, state, outputs), remedy=None)
 
     def advance(
         self, population: Population | None, step: Step

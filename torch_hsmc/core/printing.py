@@ -13,10 +13,14 @@ def internal(default: T) -> T:
     return dataclasses.field(default=default, metadata={"internal": True})
 
 
-def describe(result: object, fields: Iterable[str]) -> str:
-    """One line for each field that is set: small tensors by value, others by shape and range."""
+def describe(result: object, fields: Iterable[str], collapse: str | None = None) -> str:
+    """One line for each field that is set: small tensors by value, others by shape and range.
+
+    A last line tells of any ``collapse``.
+    """
     values = ((name, getattr(result, name)) for name in fields)
     lines = [f"  {name}: {_brief(value)}" for name, value in values if value is not None]
+    lines += [] if collapse is None else [f"  The run has collapsed: {collapse}"]
     return "\n".join([type(result).__name__, *lines])
 
 

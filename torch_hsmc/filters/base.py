@@ -26,11 +26,12 @@ from ..models.base import StateSpaceModel, require_model
 from ..models.simulator import Simulation
 from ..models.step import Step
 from ..resampling import systematic
+from .errors import request_errors
 from .lookahead import Tilt
 from .native import NativeSteps
 from .online import Shortcut
 from .recording import Carry, Outputs, Recorder
-from .results import FilterResult, Forecast, assemble, continue_paths
+from .results import FilterResult, Forecast, assemble, continue_paths, warn_of_doubt
 from .state import FilterState, require_fit, require_state
 
 
@@ -149,6 +150,7 @@ class Filter(nn.Module):
         lag: int | None = None,
         state: FilterState | None = None,
         progress: bool = False,
+        errors: bool = False,
     ) -> FilterResult:
         """Filter a batch of series.
 
@@ -164,6 +166,8 @@ class Filter(nn.Module):
             lag: Also estimate each state from the next ``lag`` observations.
             state: Continue from this state. The log-evidence then includes its observations.
             progress: Show a progress bar.
+            errors: Give ``standard_error`` and ``mean_error``, from the genealogy of this one run.
+                A ``state`` must then come from such a run too.
         """
         state = self.start() if state is None else require_state(state)
         if lag is not None and state.t:
@@ -178,8 +182,15 @@ class Filter(nn.Module):
             checked = [arguments.fraction("each of quantiles", float(q)) for q in quantiles]
             levels = series.rows.y.new_tensor(checked)
         lag = None if lag is None else arguments.count("lag", lag, 0)
-        outputs = Outputs(moments, history, expectations, levels, lag, progress)
-        return self.run(series, state, outputs)
+        if not errors:
+            outputs = Outputs(moments, history, expectations, levels, lag, progress)
+            return self.run(series, state, outputs)
+        request = request_errors(self, state, Filter)
+        outputs = Outputs(moments, history, expectations, levels, lag, progress, request)
+        result = self.run(series, state, outputs)
+        if self.validate:
+            warn_of_doubt(result)
+        return result
 
     def start(self) -> FilterState:
         """The state before any observation, for :meth:`step`."""

@@ -15,6 +15,8 @@ from ..data.series import Row
 from ..engines.loop import summarises_late
 from ..models.step import Step
 from . import lag as fixed_lag
+from .errors import CHOICE, ErrorRequest, Tracker
+from .genealogy import Genealogy
 
 if TYPE_CHECKING:
     from .base import Filter
@@ -29,6 +31,12 @@ class Outputs(NamedTuple):
     quantiles: Tensor | None = None
     lag: int | None = None
     progress: bool = False
+    errors: ErrorRequest | None = None
+
+    @property
+    def reads_clouds(self) -> bool:
+        """Whether they are made from whole clouds, which an engine must then hand back."""
+        return self.history or self.quantiles is not None or self.errors is not None
 
     def evaluate(self, state: Tree, like: Tensor) -> dict[str, Tree] | None:
         """Each function of ``expectations`` at each particle, for weights ``like``."""
@@ -39,10 +47,16 @@ class Outputs(NamedTuple):
 
 
 class Carry(NamedTuple):
-    """What one step hands to the next. ``trail`` is each particle's last states, for ``lag=``."""
+    """What one step hands to the next.
+
+    Attributes:
+        trail: Each particle's last states, for ``lag=``.
+        genealogy: The particles' families, for ``errors=True``.
+    """
 
     population: Population
     trail: Tree = None
+    genealogy: Genealogy | None = None
 
 
 class History(NamedTuple):
@@ -89,6 +103,7 @@ class Record(NamedTuple):
     quantiles: Tree
     lagged: Tree
     history: History | None
+    errors: dict[str, Tree] | None = None
 
 
 class Recorder:
@@ -100,16 +115,19 @@ class Recorder:
         self.owner, self.layout, self.outputs = owner, layout, outputs
         numbers = math.prod(layout.frame.shape) * layout.state_size
         self.defers = summarises_late(numbers, owner.compiler)
+        self.tracker = outputs.errors and Tracker(owner, layout, outputs, outputs.errors)
 
     def __call__(self, carry: Carry | None, row: Row) -> tuple[Carry, Record]:
-        asked, (before, older) = self.outputs, carry or (None, None)
+        asked, (before, older, genealogy) = self.outputs, carry or (None, None, None)
         step = Step(self.owner.model, self.layout, row, self.owner.validate)
+        if self.tracker:
+            step.diagnostics[CHOICE] = None
         after, log_factor, ancestors = self.owner.advance(before, step)
         if not isinstance(after.particles, dict) or "state" not in after.particles:
             name = type(self.owner).__name__
             raise TypeError(f'A step of {name} must give its particles as {{"state": ...}}.')
         trail = None
-        if ancestors is None and (asked.history or asked.lag is not None):
+        if ancestors is None and (asked.history or asked.lag is not None or self.tracker):
             ancestors = own_indices(after.log_weights)
         if asked.lag is not None and ancestors is not None:
             trail = fixed_lag.extend(
@@ -123,7 +141,11 @@ class Recorder:
 
         state, log_weights = after.particles["state"], after.log_weights
         cloud = Cloud(state, log_weights, step.watched)
-        return Carry(after, trail), Record(
+        errors = None
+        if self.tracker and ancestors is not None:
+            taken = History(state, log_weights, ancestors)
+            genealogy, errors = self.tracker.after_step(genealogy, before, step, taken)
+        return Carry(after, trail, genealogy), Record(
             log_factor,
             step.diagnostics,
             row.active,
@@ -131,6 +153,7 @@ class Recorder:
             None if self.defers else self._summary(cloud),
             *self._requested(state, log_weights, trail),
             History(state, log_weights, ancestors) if asked.history else None,  # type: ignore[arg-type]
+            errors,
         )
 
     def digest(self, block: Record) -> Record:

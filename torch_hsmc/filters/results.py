@@ -1,6 +1,8 @@
 """What filters return."""
 
 import dataclasses
+import math
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor
 
 from ..core import arguments, weights
 from ..core.devices import wide_dtype
+from ..core.faults import InferenceWarning
 from ..core.memory import require_memory
 from ..core.population import own_indices
 from ..core.printing import describe, internal
@@ -21,6 +24,7 @@ from ..engines.loop import Records
 from ..laws.drawing import Frame
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, roll_out
+from . import collapse
 from .lag import lagged_means
 from .recording import Carry, History, Outputs, Record
 from .state import FilterState, require_fit
@@ -58,6 +62,10 @@ class FilterResult:
         history: Every step's particles, if requested.
         diagnostics: What the kind of filter adds for each step, ``(*batch, T)``, by name.
         engine: The ``name`` of the engine that ran, and the ``reason`` that no faster one did.
+        standard_error: Of ``log_evidence``, ``(*batch)``, after ``errors=True``. The log is also
+            too low, by about half the square of this.
+        mean_error: The standard error of ``mean``, and shaped like it, after ``errors=True``.
+        expectation_errors: Likewise, those of ``expectations``.
     """
 
     log_evidence: Tensor
@@ -72,8 +80,12 @@ class FilterResult:
     history: History | None
     diagnostics: dict[str, Tensor]
     engine: Engine = dataclasses.field(default=Engine("eager", ""), kw_only=True)
+    standard_error: Tensor | None = dataclasses.field(default=None, kw_only=True)
+    mean_error: Tree = dataclasses.field(default=None, kw_only=True)
+    expectation_errors: dict[str, Tree] | None = dataclasses.field(default=None, kw_only=True)
     series: Series | None = internal(None)
     keeps_lineage: bool = internal(True)
+    remedy: str | None = internal(collapse.MORE_GUIDANCE)  # For a low ESS, if that is a fault.
 
     @property
     def particles(self) -> Tree:
@@ -85,9 +97,45 @@ class FilterResult:
         """Their normalised log-weights ``(N, *batch)``."""
         return self.state.log_weights
 
+    @property
+    def num_distinct(self) -> Tensor:
+        """How many different states the last particles with any weight hold, ``(*batch)``."""
+        return self.state.num_distinct
+
+    @property
+    def collapse(self) -> str | None:
+        """If the run has collapsed to a few particles, a line on where, and on what to try."""
+        size, stop = len(self.log_weights), self.state.t
+        return (
+            collapse.lost_weight(self.log_evidence)
+            or collapse.lost_values(self.particles, self.log_weights, self.state.layout)
+            or (self.remedy and collapse.lost_size(self.ess, size, stop, self.remedy))
+            or _doubt(self)
+        )
+
     def __repr__(self) -> str:
-        shown = ("log_evidence", "mean", "variance", "ess", "expectations", "quantiles")
-        return describe(self, (*shown, "lagged_mean"))
+        shown = ("log_evidence", "standard_error", "mean", "mean_error", "variance", "ess")
+        more = ("num_distinct", "expectations", "quantiles", "lagged_mean")
+        return describe(self, (*shown, *more), self.collapse)
+
+
+def warn_of_doubt(result: FilterResult, depth: int = 0) -> None:
+    """Warn if ``result`` has errors that are likely too small, ``depth`` calls below forward."""
+    if doubt := _doubt(result):
+        message = f"The errors may be far too small, since the run has collapsed: {doubt}"
+        warnings.warn(message, InferenceWarning, stacklevel=5 + depth)
+
+
+def _doubt(result: FilterResult) -> str | None:
+    state, log_weights = result.state, result.log_weights
+    if state.genealogy is None:
+        return None
+    variance = None if result.mean_error is None else result.variance
+    return (
+        collapse.lost_values(state.particles, log_weights, state.layout)
+        or collapse.lost_scale(state.genealogy.unseen_variance(log_weights))
+        or collapse.lost_families(result.mean_error, variance, log_weights.dim() - 1)
+    )
 
 
 def require_history(result: FilterResult, user: str) -> tuple[History, Series]:
@@ -134,7 +182,9 @@ def assemble(
         None if rows.earlier is None else tree_map(lambda leaf: leaf[-1].clone(), recalled(rows)),
         None if rows.active is None else ~rows.active[-1],
         layout if layout.is_complete else None,
+        carry.genealogy,
     )
+    errors = timed(found.errors) if found.errors else {}
     return FilterResult(
         log_evidence=state.log_evidence,
         log_factors=timed(log_factors),
@@ -148,6 +198,9 @@ def assemble(
         history=timed(found.history, 1),
         diagnostics=timed(found.diagnostics),
         engine=blocks.engine,
+        standard_error=None if outputs.errors is None else _standard_error(state),
+        mean_error=errors.get("mean"),
+        expectation_errors=errors.get("expectations"),
         series=series if outputs.history else None,
         keeps_lineage=keeps_lineage,
     )
@@ -184,6 +237,12 @@ def _at_rest(block: Record, steps: int) -> Record:
     history = last.history and last.history._replace(ancestors=own_indices(last.history.ancestors))
     last = last._replace(log_factor=torch.zeros_like(last.log_factor), history=history)
     return tree_map(lambda leaf: leaf.expand(steps, *leaf.shape), last)
+
+
+def _standard_error(state: FilterState) -> Tensor:
+    assert state.genealogy is not None
+    error = state.genealogy.evidence_variance(state.log_weights).sqrt()
+    return error.masked_fill(state.log_evidence.isneginf(), math.inf)
 
 
 def _running_total(start: FilterState, log_factors: Tensor) -> Tensor:

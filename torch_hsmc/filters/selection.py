@@ -12,6 +12,7 @@ from ..gradients import Discounted, Estimator, Marginal, Paris, Pathwise, StopGr
 from ..gradients.copying import Inclusive
 from ..models.step import Step
 from ..resampling import RESAMPLERS
+from .errors import witnessed
 
 _COPYING = (Pathwise, StopGradient, Discounted, Inclusive, Marginal, Paris)
 
@@ -51,15 +52,19 @@ class Selection(nn.Module):
         estimator = self.estimator
         if step.layout.bounded_by_state and type(estimator) is Pathwise:
             estimator = StopGradient()  # The draws carry no gradient, and the weights all of it.
-        return resample_if_due(
-            population,
-            self.resampler,
-            self.threshold,
-            self.criterion,
-            copier=lambda tilted, resampler: estimator.resample(tilted, resampler, step),
-            blends=estimator.moves_particles,
-            log_tilt=log_tilt,
-        )
+
+        def select(resampler: Resampler) -> Selected:
+            return resample_if_due(
+                population,
+                resampler,
+                self.threshold,
+                self.criterion,
+                copier=lambda tilted, chooser: estimator.resample(tilted, chooser, step),
+                blends=estimator.moves_particles,
+                log_tilt=log_tilt,
+            )
+
+        return witnessed(select, self.resampler, population.log_weights, step)
 
     def scheme(self) -> str:
         """The resampler's name, if these settings resample plainly where no gradient is needed."""

@@ -12,6 +12,8 @@ from ..core.tree import Tree, tree_map
 from ..core.weights import effective_size
 from ..data.layout import Layout
 from ..data.series import Row
+from .collapse import count_distinct
+from .genealogy import Genealogy
 
 FORMAT = 1
 _STORED_ROW = ("t", "y", "observed", "inputs")
@@ -31,6 +33,7 @@ class FilterState(HasMoments):
     earlier: Row | None = internal(None)  # The last row, if the filter looks back at it.
     ended: Tensor | None = internal(None)  # The series that stopped before t.
     layout: Layout | None = internal(None)
+    genealogy: Genealogy | None = internal(None)  # If every run so far gave errors.
 
     @property
     def particles(self) -> Tree:
@@ -51,6 +54,11 @@ class FilterState(HasMoments):
     def ess(self) -> Tensor:
         """The effective sample size, ``(*batch)``."""
         return effective_size(self.log_weights)
+
+    @property
+    def num_distinct(self) -> Tensor:
+        """How many different states the particles with any weight hold, ``(*batch)``."""
+        return count_distinct(self.particles, self.log_weights)
 
     def detach(self) -> "FilterState":
         """The same state with no gradient history, for truncated backpropagation."""
@@ -77,11 +85,14 @@ class FilterState(HasMoments):
             return cls(stored["t"])
         population = Population(carry["particles"], carry["log_weights"])
         earlier = carry["earlier"] and Row(**carry["earlier"], active=None)
-        return cls(stored["t"], population, carry["log_evidence"], earlier, carry["ended"])
+        genealogy = Genealogy(**carry["genealogy"]) if "genealogy" in carry else None
+        found = (population, carry["log_evidence"], earlier, carry["ended"])
+        return cls(stored["t"], *found, genealogy=genealogy)
 
     def _mapped(self, function: Callable[[Tensor], Tensor], layout: Layout | None) -> "FilterState":
-        fields = (self.population, self.total, self.earlier, self.ended)
-        return FilterState(self.t, *(tree_map(function, field) for field in fields), layout)  # type: ignore[arg-type, call-arg]
+        names = ("population", "total", "earlier", "ended", "genealogy")
+        mapped = {name: tree_map(function, getattr(self, name)) for name in names}
+        return FilterState(self.t, layout=layout, **mapped)
 
     def _started(self) -> tuple[Population, Tensor]:
         if self.population is None or self.total is None:
@@ -90,7 +101,9 @@ class FilterState(HasMoments):
 
     def __getstate__(self) -> dict[str, Tree]:
         earlier = self.earlier and {name: getattr(self.earlier, name) for name in _STORED_ROW}
-        rest = {"earlier": earlier, "trail": None, "log_evidence": self.total, "ended": self.ended}
+        rest: Tree = {"earlier": earlier, "trail": None, "log_evidence": self.total, "ended": self.ended}
+        if self.genealogy is not None:
+            rest["genealogy"] = self.genealogy._asdict()
         return {"t": self.t, "_carry": self.population and {**self.population._asdict(), **rest}}
 
     def __setstate__(self, pickled: dict[str, Tree]) -> None:
@@ -98,7 +111,7 @@ class FilterState(HasMoments):
         vars(self).update(vars(self.from_state_dict(stored)))
 
     def __repr__(self) -> str:
-        return describe(self, ("t", "log_evidence", "mean", "ess") if self.t else ("t",))
+        return describe(self, ("t", "log_evidence", "mean", "ess", "num_distinct") if self.t else ("t",))
 
 
 def require_state(state: object) -> FilterState:

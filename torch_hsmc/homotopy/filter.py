@@ -1,5 +1,6 @@
 """The homotopy particle filter."""
 
+import dataclasses
 import math
 from typing import cast
 
@@ -10,11 +11,12 @@ from ..core import arguments
 from ..core.population import Population
 from ..core.selection import Resampler
 from ..core.tree import Tree, tree_map
-from ..core.weights import normalise, score
+from ..core.weights import effective_size, normalise, score
 from ..data.series import Series
 from ..data.tables import as_tensor
 from ..filters import guidance
 from ..filters.base import Filter
+from ..filters.recording import Outputs
 from ..filters.results import FilterResult, require_history
 from ..filters.state import FilterState
 from ..laws.coordinates import is_continuous
@@ -31,16 +33,17 @@ from .bridge import StepBridge, predictive
 
 _MIXTURE_LIMIT = 2**32
 _BY_ANCESTORS = "Use the weighted particles of the default, ancestor form."
+_MORE_STAGES = "Try more stages, as schedule=None chooses them, or more particles."
 
 
 class HomotopyFilter(Filter):
     """At each step, temper from the predictive p(x) = Σ W_i f(x | x_i) to p(x)·g(y | x).
 
     It pays where one observation rules out nearly all of the prediction, as in many dimensions.
-    It is called like :class:`ParticleFilter`; ``log_factors`` are the log Z_t, and
-    ``diagnostics`` has each step's ``stages`` and ``acceptance``. The gradient of the evidence in
-    the model's parameters is Fisher's; in a learned schedule or a proposal it is that of the
-    annealed bound. Reference: Restrepo and Ramírez (2021), *Homotopy sampling, with an
+    It is called like :class:`ParticleFilter`; ``log_factors`` are the log Z_t, ``ess`` is that of
+    each step's worst stage, and ``diagnostics`` has its ``stages`` and ``acceptance``. The gradient
+    of the evidence in the model's parameters is Fisher's; in a learned schedule or a proposal it is
+    that of the annealed bound. Reference: Restrepo and Ramírez (2021), *Homotopy sampling, with an
     application to particle filters*.
 
     Args:
@@ -146,6 +149,16 @@ class HomotopyFilter(Filter):
         encoded = guidance.bind_proposal(self.proposal, self.model, fixed, state)
         return series.with_features(encoded.rows.features)
 
+    def run(self, series: Series, state: FilterState, outputs: Outputs) -> FilterResult:
+        result = super().run(series, state, outputs)
+        # A step ends with equal weights, whatever its stages went through.
+        diagnostics = dict(result.diagnostics)
+        ess = diagnostics.pop("ess")
+        if series.rows.active is not None:
+            taken = series.rows.active.movedim(0, -1).cumsum(-1)
+            ess = torch.where(taken > 0, ess.gather(-1, (taken - 1).clamp(min=0)), result.ess)
+        return dataclasses.replace(result, ess=ess, diagnostics=diagnostics, remedy=_MORE_STAGES)
+
     def advance(
         self, population: Population | None, step: Step
     ) -> tuple[Population, Tensor, Tensor | None]:
@@ -159,7 +172,9 @@ class HomotopyFilter(Filter):
         step.watch_density(f"the log-density from model.{method}", particles.log_base)
         step.watch_density("the log-density from model.observation", particles.log_gain)
         log_factor = stages = accepted = torch.zeros_like(particles.log_gain[0])
+        ess = torch.full_like(log_factor, self.num_particles)
         for stage in self.annealer.stages(bridge, particles):
+            ess = ess.minimum(effective_size(stage.log_weights))
             moving = stage.h < 1
             log_factor = log_factor + stage.log_factor
             stages, accepted = stages + moving, accepted + moving * cast(Tensor, stage.acceptance)
@@ -167,11 +182,11 @@ class HomotopyFilter(Filter):
                 log_start = bridge.log_start(stage.before.particles)
                 log_factor = log_factor + score(bound_term(stage, log_start))
         particles, log_weights = stage.after
-        state = particles.state
+        state, ess = particles.state, ess.minimum(effective_size(log_weights))
         if tracking:
             state, log_joint = bridge.joint(particles)
             log_weights, fisher = normalise(log_weights + score(log_joint))
             log_factor = log_factor + score(fisher)
-        step.diagnostics.update(stages=stages, acceptance=accepted / stages)
+        step.diagnostics.update(stages=stages, acceptance=accepted / stages, ess=ess)
         kept = {"state": step.absorb(state), "memory": bridge.remember(particles)}
         return Population(kept, log_weights), log_factor, particles.auxiliary

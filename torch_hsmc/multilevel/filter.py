@@ -17,9 +17,10 @@ from ..data.series import Series, frame_for
 from ..data.tables import Data
 from ..engines.compiling import Compiler
 from ..filters.base import Filter
+from ..filters.errors import ErrorRequest, genealogy_of
 from ..filters.native import programs_of
 from ..filters.recording import Outputs
-from ..filters.results import FilterResult, continue_paths
+from ..filters.results import FilterResult, continue_paths, warn_of_doubt
 from ..filters.state import FilterState
 from ..gradients import Estimator, as_estimator
 from ..gradients.base import Custom
@@ -170,6 +171,7 @@ class MultilevelFilter(Filter):
         state: MultilevelState | None = None,
         progress: bool = False,
         moments: bool = True,
+        errors: bool = False,
     ) -> MultilevelResult:
         """Filter a batch of series.
 
@@ -183,10 +185,12 @@ class MultilevelFilter(Filter):
             expectations: Functions φ of the state whose filtered means are wanted, by name.
             state: Continue from this state. The evidence then includes its observations.
             progress: Show a progress bar for each level.
+            errors: Give ``log_evidence_error``. A ``state`` must then come from such a run too.
         """
         state = self.start() if state is None else state
         series = self.prepare(y, times, inputs, lengths, state=state)
-        outputs = Outputs(moments, expectations=expectations, progress=progress)
+        request = ErrorRequest() if errors else None
+        outputs = Outputs(moments, expectations=expectations, progress=progress, errors=request)
         return self.run(series, state, outputs)
 
     def start(self) -> MultilevelState:  # type: ignore[override]
@@ -255,6 +259,8 @@ class MultilevelFilter(Filter):
     ) -> MultilevelResult:
         """Run every level on prepared data, or on a window of them, from ``state``."""
         levels = [self.run_level(i, series, state, outputs) for i in range(len(self.num_particles))]
+        if self.validate:
+            warn_of_doubt(levels[0], depth=1)
         return combine(series, levels, self.coarsest)
 
     def run_level(
@@ -278,6 +284,8 @@ class MultilevelFilter(Filter):
         alone = LevelFilter(at_rest(self.model, self.milstein), size, level, settings)
         alone = alone.variant(checkpoint=self.checkpoint, validate=self.validate)
         before = state.levels[index] if state.levels else FilterState()
+        if outputs.errors is not None:
+            outputs = outputs._replace(errors=ErrorRequest(genealogy_of(before), paired=True))
         try:
             return alone.run(series.repeated(2 if index else 1).resized(size), before, outputs)
         except NumericalError as error:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.population import Population, own_indices
-from ..core.selection import Resampler, ess_fraction, resample_if_due
+from ..core.selection import Resampler, Selected, ess_fraction, resample_if_due
 from ..core.tracing import tracing
 from ..core.tree import Tree, tree_map
 from ..core.weights import per_particle
@@ -15,6 +15,7 @@ from ..data.context import Context
 from ..engines.compiling import Compiler
 from ..engines.native.runner import Programs
 from ..filters.base import Filter, Mutation, Policy
+from ..filters.errors import witnessed
 from ..filters.selection import scheme_of
 from ..gradients.base import Estimator
 from ..laws.parts import draw
@@ -63,23 +64,30 @@ class LevelFilter(Filter):
         self.level, self.settings = level, settings
         self.compiler = settings.compiler.without_inductor()
 
-    def select(self, population: Population, step: Step) -> tuple[Population, None]:
+    def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
         """Resample both members where either needs it."""
         settings, x = self.settings, population.particles["state"]
-        (parents, log_weights), ancestors, _ = resample_if_due(
-            Population(x, population.log_weights),
-            lambda log_weights: self._ancestors(x.detach(), log_weights.detach()),
-            settings.threshold,
-            lambda log_weights: ess_fraction(log_weights).amin(0),
-            copier=lambda pairs, resampler: settings.estimator.resample(pairs, resampler, step),
-            blends=settings.estimator.moves_particles,
-        )
+
+        def select(resampler: Resampler) -> Selected:
+            return resample_if_due(
+                Population(x, population.log_weights),
+                resampler,
+                settings.threshold,
+                lambda log_weights: ess_fraction(log_weights).amin(0),
+                copier=lambda pairs, chooser: settings.estimator.resample(pairs, chooser, step),
+                blends=settings.estimator.moves_particles,
+            )
+
+        def coupled(log_weights: Tensor) -> Tensor:
+            return self._ancestors(x.detach(), log_weights.detach())
+
+        (parents, log_weights), ancestors, _ = witnessed(select, coupled, population.log_weights, step)
         families = _families(population)
         if ancestors is not None:
             families = families.descend(
                 ancestors[:, 0], population.log_weights.detach()[:, 0].exp()
             )
-        return Population({"state": parents, **_labels(families, step)}, log_weights), None
+        return Population({"state": parents, **_labels(families, step)}, log_weights), ancestors
 
     def policy(self) -> Policy:
         settings = self.settings
@@ -110,8 +118,8 @@ class LevelFilter(Filter):
         step.watch_density("the log-density from model.observation", log_likelihood)
         return Mutation({**parents, "state": step.absorb(x)}, log_likelihood)
 
-    def advance(self, population: Population | None, step: Step) -> tuple[Population, Tensor, None]:
-        after, log_factor, _ = super().advance(population, step)
+    def advance(self, population: Population | None, step: Step) -> tuple[Population, Tensor, Tensor | None]:
+        after, log_factor, ancestors = super().advance(population, step)
         if population is not None and step.row.active is not None:
             after = after.where(step.row.active, population)
         x, w = after.particles["state"].detach(), after.log_weights.detach().exp()
@@ -124,7 +132,7 @@ class LevelFilter(Filter):
             for name, function in self.settings.expectations.items()
         }
         step.diagnostics.update(mean=variance(x), expectations=expectations)
-        return after, log_factor, None
+        return after, log_factor, ancestors
 
     def _ancestors(self, x: Tensor, log_weights: Tensor) -> Tensor:
         if x.shape[1] == 1:

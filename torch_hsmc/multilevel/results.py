@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.printing import describe, internal
 from ..core.tree import Tree
 from ..engines.compiling import Engine
+from ..filters.collapse import lost_size, lost_weight
 from ..filters.state import FilterState
 
 FORMAT = "multilevel 1"
@@ -144,6 +145,8 @@ class MultilevelResult:
         telescopes: Their ``increments``, ``variances`` and ``standard_error``, by name.
         state: The filter after the last step, to continue from.
         engine: What ran the finest level; see :class:`~torch_hsmc.FilterResult`.
+        log_evidence_error: The Monte Carlo error of ``log_evidence``, ``(*batch)``, after
+            ``errors=True``.
     """
 
     log_evidence: Tensor
@@ -160,9 +163,27 @@ class MultilevelResult:
     telescopes: dict[str, Tree] | None
     state: MultilevelState
     engine: Engine = dataclasses.field(default=Engine("eager", ""), kw_only=True)
+    log_evidence_error: Tensor | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def mean_error(self) -> Tensor:
+        """``standard_error``, by the name that it has in the results of other filters."""
+        return self.standard_error
+
+    @property
+    def num_distinct(self) -> Tensor:
+        """How many different states the coarsest level's last particles hold, ``(*batch)``."""
+        return self.state.levels[0].num_distinct[0]
+
+    @property
+    def collapse(self) -> str | None:
+        """If the coarsest level has collapsed, a line on where, and on what to try."""
+        size, remedy = len(self.state.levels[0].log_weights), "Try more particles at every level."
+        return lost_weight(self.log_evidence, remedy) or lost_size(self.ess, size, self.state.t, remedy)
 
     def __repr__(self) -> str:
-        return describe(self, ("log_evidence", "mean", "standard_error", "expectations", "costs"))
+        shown = ("log_evidence", "log_evidence_error", "mean", "standard_error", "num_distinct")
+        return describe(self, (*shown, "expectations", "costs"), self.collapse)
 
 
 class MultilevelForecast(NamedTuple):

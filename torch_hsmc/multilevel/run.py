@@ -121,7 +121,14 @@ def combine(series: Series, levels: Sequence[FilterResult], coarsest: int) -> Mu
         telescopes=tree_map(Telescope, terms, noise["expectations"]),
         state=state,
         engine=levels[-1].engine,
+        log_evidence_error=_evidence_error(levels),
     )
+
+
+def _evidence_error(levels: Sequence[FilterResult]) -> Tensor | None:
+    """Levels are independent. Both members hold their pair's error, or infinity if extinct."""
+    errors = [run.standard_error.amax(0) for run in levels if run.standard_error is not None]
+    return torch.stack(errors).square().sum(0).sqrt() if errors else None
 
 
 def event_of(series: Series) -> torch.Size:
