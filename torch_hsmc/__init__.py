@@ -25,6 +25,7 @@ from .export import to_arviz
 from .filters.base import Filter, Mutation
 from .filters.particle import ParticleFilter
 from .filters.results import FilterResult
+from .filters.sizing import suggest_particles
 from .filters.state import FilterState
 from .homotopy.filter import HomotopyFilter
 from .homotopy.path import TemperedPath
@@ -83,6 +84,7 @@ __all__ = [
     "resampling",
     "schedules",
     "smooth",
+    "suggest_particles",
     "to_arviz",
     "training",
 ]

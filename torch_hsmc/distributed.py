@@ -6,7 +6,7 @@ With no process group, all the work is done here. If a rank dies, the others rai
 """
 
 import dataclasses
-import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,10 +16,12 @@ from torch import Tensor, nn
 
 from .core import arguments
 from .core.devices import forked_random, placement
+from .core.faults import InferenceWarning, of_series
 from .core.printing import describe
-from .core.tree import Tree, align, stack, tree_map
+from .core.tree import Tree, stack, tree_map
 from .core.weights import average, normalise
 from .data.tables import Data
+from .filters.pooling import mean_error, pool_evidence, recent_weights
 from .filters.recording import Outputs
 from .filters.results import FilterResult
 from .filters.state import FilterState
@@ -36,9 +38,11 @@ class Replicates:
 
     Attributes:
         log_evidence: The log of the mean of their Ẑ, ``(*batch)``.
-        standard_error: Its standard error, from their spread.
-        mean: The mean of their means. Runs are weighted by their evidence so far, which removes
-            the O(1/N) bias of each as R grows; multilevel runs count equally.
+        standard_error: Its standard error, from their spread. Where that is so wide that the mean
+            is far too low as a rule, the error includes this shortfall.
+        mean: The mean of their means. Runs are weighted by their evidence, which removes the O(1/N)
+            bias of each as R grows: a filter's by that of as many recent steps as leave the weights
+            even. Multilevel runs count equally.
         mean_error: The standard error of ``mean``.
         log_evidences: Each run's own log Ẑ, ``(R, *batch)``.
     """
@@ -56,6 +60,9 @@ class Replicates:
 def replicate(module: nn.Module, replicates: int, *args: Any, **kwargs: Any) -> Replicates:
     """Call a filter or a sampler ``replicates`` times in all, with the other arguments.
 
+    The errors are widened as Student's t asks, so that two of them cover about 95% from 4 runs on.
+    An ``InferenceWarning`` tells when one run's Ẑ outweighs all the others'.
+
     Example:
         >>> pf = hsmc.ParticleFilter(hsmc.models.StochasticVolatility(), 100)
         >>> pooled = hsmc.distributed.replicate(pf, 4, [0.3, -1.2, 0.8])
@@ -68,23 +75,27 @@ def replicate(module: nn.Module, replicates: int, *args: Any, **kwargs: Any) -> 
         if isinstance(result, MultilevelResult):
             credit = torch.zeros_like(credit)
         elif isinstance(result, FilterResult):
-            credit = result.log_factors.cumsum(-1)
+            credit = result.log_factors
         return {"log_evidence": result.log_evidence, "mean": result.mean, "credit": credit}
 
     runs = stack(_share(run, [1] * count, device))
-    log_shares, log_total = normalise(runs["log_evidence"])
-    weights = normalise(runs["credit"])[0].exp()
-    mean = average(weights, runs["mean"])
-
-    def error(values: Tensor, centre: Tensor) -> Tensor:
-        squares = (align(weights, values) * (values - centre)).square().sum(0)
-        return (squares * count / (count - 1)).sqrt()
-
+    evidence, credit = pool_evidence(runs["log_evidence"]), runs["credit"]
+    timed = credit.dim() > runs["log_evidence"].dim()
+    weights = recent_weights(credit) if timed else normalise(credit)[0].exp()
+    if getattr(module, "validate", True) and not credit.is_meta and evidence.dominated.any():
+        series = evidence.dominated.nonzero()[0].tolist()
+        warnings.warn(
+            f"One of the {count} runs{of_series(series)} has most of the pooled evidence, so "
+            "log_evidence is likely too low, and its error is rough. More runs barely help: give "
+            "each more particles, as hsmc.suggest_particles advises for a filter.",
+            InferenceWarning,
+            stacklevel=2,
+        )
     return Replicates(
-        log_evidence=log_total - math.log(count),
-        standard_error=log_shares.exp().std(0) * math.sqrt(count),
-        mean=mean,
-        mean_error=tree_map(error, runs["mean"], mean),
+        log_evidence=evidence.log_evidence,
+        standard_error=evidence.standard_error,
+        mean=average(weights, runs["mean"]),
+        mean_error=tree_map(lambda means: mean_error(weights, means), runs["mean"]),
         log_evidences=runs["log_evidence"],
     )
 

@@ -26,12 +26,13 @@ from ..models.base import StateSpaceModel, require_model
 from ..models.simulator import Simulation
 from ..models.step import Step
 from ..resampling import systematic
+from .collapse import warn_of_doubt
 from .errors import request_errors
 from .lookahead import Tilt
 from .native import NativeSteps
 from .online import Shortcut
 from .recording import Carry, Outputs, Recorder
-from .results import FilterResult, Forecast, assemble, continue_paths, warn_of_doubt
+from .results import FilterResult, Forecast, assemble, continue_paths, doubt_of
 from .state import FilterState, require_fit, require_state
 
 
@@ -189,7 +190,7 @@ class Filter(nn.Module):
         outputs = Outputs(moments, history, expectations, levels, lag, progress, request)
         result = self.run(series, state, outputs)
         if self.validate:
-            warn_of_doubt(result)
+            warn_of_doubt(doubt_of(result))
         return result
 
     def start(self) -> FilterState:

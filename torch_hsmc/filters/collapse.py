@@ -1,17 +1,19 @@
 """Telling when a run has collapsed. Nothing here is computed until it is asked for."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
 
-from ..core.faults import of_series
+from ..core.faults import InferenceWarning, of_series
 from ..core.tree import Tree, leaves
 from ..data.layout import Layout
 from ..laws.coordinates import is_continuous
 from ..laws.parts import WHOLE, is_deterministic, parts_of
 
 MORE_GUIDANCE = "Try more particles, a proposal that sees y, or HomotopyFilter."
+_MORE_NOISE = "Try more particles or move=moves.LiuWest(); for a constant, parameters.SMC2."
 
 # A cloud is judged against its own size too, since a few particles are a choice in training.
 _LEAST_SHARE, _FEW_VALUES = 1 / 16, 10
@@ -37,8 +39,13 @@ def lost_weight(log_evidence: Tensor, remedy: str = MORE_GUIDANCE) -> str | None
     return f"every particle{place[1]} lost all its weight. {remedy}"
 
 
-def lost_values(particles: Tree, log_weights: Tensor, layout: Layout | None) -> str | None:
-    """A line on a part of the state that began continuous, and is now copies of a few values."""
+def lost_values(
+    particles: Tree, log_weights: Tensor, layout: Layout | None, remedy: str
+) -> str | None:
+    """A line on a part of the state that began continuous, and is now copies of a few values.
+
+    ``remedy`` is for a part that has noise.
+    """
     if layout is None or layout.absorbs:  # An update may set a part to what was observed.
         return None
     size = len(log_weights)
@@ -55,7 +62,7 @@ def lost_values(particles: Tree, log_weights: Tensor, layout: Layout | None) -> 
             what = "the state" if name == WHOLE else f"the part {name!r}"
             return (
                 f"{what}{place[1]} has {count[place[0]]} distinct value(s) among {size} particles. "
-                "Give it noise or move=moves.Regularised(); for a constant, use parameters.SMC2."
+                + (_MORE_NOISE if is_deterministic(later) else remedy)
             )
     return None
 
@@ -73,11 +80,11 @@ def lost_size(ess: Tensor, size: int, stop: int, remedy: str) -> str | None:
     return f"the ESS{series} fell to {least[at]:.2g} of {size} at step {when}. {remedy}"
 
 
-def lost_scale(unseen_variance: Tensor) -> str | None:
+def lost_scale(unseen_variance: Tensor, remedy: str = MORE_GUIDANCE) -> str | None:
     """A line on a series whose weights were too uneven for their spread to be measured."""
     if (place := _first(unseen_variance > _MOST_UNSEEN)) is None:
         return None
-    return f"one particle{place[1]} took all the weight, by a wide margin. {MORE_GUIDANCE}"
+    return f"one particle{place[1]} took all the weight, by a wide margin. {remedy}"
 
 
 def lost_families(mean_error: Tree, variance: Tree, batch_dims: int) -> str | None:
@@ -91,6 +98,13 @@ def lost_families(mean_error: Tree, variance: Tree, batch_dims: int) -> str | No
                 "draws. Try more particles, or resample less often."
             )
     return None
+
+
+def warn_of_doubt(doubt: str | None) -> None:
+    """Warn the caller of a filter's ``forward`` of any ``doubt`` about its errors."""
+    if doubt is not None:
+        message = f"The errors may be far too small, since the run has collapsed: {doubt}"
+        warnings.warn(message, InferenceWarning, stacklevel=5)
 
 
 def _first(flags: Tensor) -> tuple[tuple[int, ...], str] | None:

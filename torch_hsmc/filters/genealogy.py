@@ -7,7 +7,7 @@ each family has won from the observations, apart from what it won or lost by res
 A family must be old enough for the model to have forgotten what came before it, but in time one
 takes over. So families are founded anew when few are left, and two generations are kept: the older
 is in use while the newer matures. That is done at two paces, one that leaves many families and one
-that looks far back. Kinship that is missed can only hide variance, so the largest estimate is used.
+that looks far back. Kinship that is missed hides variance, so the largest estimate is used.
 
 References: Chan and Lai (2013), *A general theory of particle filters in hidden Markov models and
 some applications*; Lee and Whiteley (2018), *Variance estimation in the particle filter*;
@@ -46,15 +46,17 @@ class Genealogy(NamedTuple):
     Attributes:
         labels: Each particle's family, ``(2, 2, *batch, N)``.
         winnings: The weight that each family has won, ``(2, 2, *batch, families)``.
-        crowding: One over the effective number of newer families, ``(2, *batch)``.
+        shares: The weight that it has now, shaped alike.
         settled: The variance of log Ẑ from generations that have been dropped, ``(2, *batch)``.
-        unseen: That from steps at which one particle took all the weight, ``(*batch)``.
+        noise: The variance of the slower pace's ``settled`` itself, ``(*batch)``.
+        unseen: The variance of log Ẑ from steps at which one particle took all the weight, ``(*batch)``.
     """
 
     labels: Tensor
     winnings: Tensor
-    crowding: Tensor
+    shares: Tensor
     settled: Tensor
+    noise: Tensor
     unseen: Tensor
 
     @staticmethod
@@ -64,8 +66,8 @@ class Genealogy(NamedTuple):
         zeros = zeros[:1] if paired else zeros
         labels = _new_labels(size, zeros.device).expand(2, 2, *zeros.shape, size)
         winnings = zeros.new_zeros((2, 2, *zeros.shape, _num_families(size)))
-        both = torch.stack([zeros, zeros])
-        fresh = Genealogy(labels.contiguous(), winnings, both, both, zeros)
+        settled = torch.stack([zeros, zeros])
+        fresh = Genealogy(labels.contiguous(), winnings, winnings, settled, zeros, zeros)
         weights = _rows(log_weights).exp()
         return fresh._reweighted(torch.full_like(weights, 1 / size), weights)
 
@@ -88,8 +90,10 @@ class Genealogy(NamedTuple):
 
     def evidence_variance(self, log_weights: Tensor) -> Tensor:
         """The variance of log Ẑ so far, ``(*batch)``, for the cloud's present ``log_weights``."""
-        seen = (self.settled + self.winnings[0].square().sum(-1)).amax(0).relu()
-        return seen + self.unseen_variance(log_weights)
+        quick, slow = self.settled + self.winnings[0].square().sum(-1)
+        # Few families give a noisy figure, which counts only as far as it exceeds its own error.
+        slow = slow - (self.noise + _noise(self.winnings[0, 1])).sqrt()
+        return quick.maximum(slow).relu() + self.unseen_variance(log_weights)
 
     def unseen_variance(self, log_weights: Tensor) -> Tensor:
         """The part of it that is extrapolated, from steps that one particle won outright."""
@@ -103,11 +107,9 @@ class Genealogy(NamedTuple):
         lone, weights = weights.amax(-1, keepdim=True) > _LONE_WEIGHT, weights.unsqueeze(-2)
         for _ in range(2):  # The rounding of one pass would look like an error that all share.
             points = points - (weights * points).sum(-1, keepdim=True)
-        labels = self.labels.unsqueeze(-2)
-        squares = self._sums(labels, weights * points).square()
+        squares = self._sums(self.labels.unsqueeze(-2), weights * points).square()
         # Bessel's correction: a heavy family has drawn the mean toward itself.
-        variance = (squares / (1 - self._sums(labels, weights)).clamp(min=1e-4)).sum(-1)
-        variance = variance.amax((0, 1))
+        variance = (squares / (1 - self.shares.unsqueeze(-2)).clamp(min=1e-4)).sum(-1).amax((0, 1))
         # One particle shows no spread, so that of the cloud from which it was picked stands in.
         variance = torch.where(lone, variance.maximum(spread), variance)
         return variance.reshape((*batch, *values.shape[log_weights.dim() :]))
@@ -116,8 +118,8 @@ class Genealogy(NamedTuple):
         """Where few newer families are left, they become the older, and others are founded."""
         size, (older, newer) = self.labels.shape[-1], self.winnings.square().sum(-1)
         many = max(2 * math.sqrt(size), _FEWEST_FAMILIES)
-        thin = torch.stack([self.crowding[0] * many, self.crowding[1] * _FEWEST_FAMILIES]) > 1
-        thin = thin & due
+        left = self.shares[1].square().sum(-1).reciprocal()
+        thin = torch.stack([left[0] < many, left[1] < _FEWEST_FAMILIES]) & due
 
         def shifted(generations: Tensor, new: Tensor) -> Tensor:
             following = torch.stack([generations[1], new.expand_as(generations[1])])
@@ -128,6 +130,7 @@ class Genealogy(NamedTuple):
             winnings=shifted(self.winnings, self.winnings.new_zeros(())),
             # The newer generation will count the steps that the two have shared.
             settled=self.settled + thin * (older - newer),
+            noise=self.noise + thin[1] * _noise(self.winnings[0, 1]),
         )
 
     def _reweighted(self, old: Tensor, new: Tensor) -> "Genealogy":
@@ -135,10 +138,8 @@ class Genealogy(NamedTuple):
         won = self._sums(self.labels, self._contrast(new - old))
         # The winnings sum to zero, which hides a share of a heavy family's variance.
         spare = 1 - shares + won / 2
-        return self._replace(
-            winnings=self.winnings + won * spare.clamp(min=0.01).rsqrt(),
-            crowding=shares[1].square().sum(-1),
-        )
+        winnings = self.winnings + won * spare.clamp(min=0.01).rsqrt()
+        return self._replace(winnings=winnings, shares=shares)
 
     def _sums(self, labels: Tensor, terms: Tensor) -> Tensor:
         labels, terms = torch.broadcast_tensors(labels, terms)
@@ -166,6 +167,11 @@ def _new_labels(size: int, device: torch.device) -> Tensor:
 
 def _rows(leaf: Tensor) -> Tensor:
     return leaf.detach().movedim(0, -1).contiguous()
+
+
+def _noise(winnings: Tensor) -> Tensor:
+    """The variance of the sum of squares of independent Gaussian ``winnings``."""
+    return winnings.square().square().sum(-1) * (2 / 3)
 
 
 def _lead(log_weights: Tensor) -> Tensor:

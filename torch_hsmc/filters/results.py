@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from ..core import arguments, weights
 from ..core.devices import wide_dtype
-from ..core.faults import InferenceWarning
 from ..core.memory import require_memory
 from ..core.population import own_indices
 from ..core.printing import describe, internal
@@ -108,9 +106,9 @@ class FilterResult:
         size, stop = len(self.log_weights), self.state.t
         return (
             collapse.lost_weight(self.log_evidence)
-            or collapse.lost_values(self.particles, self.log_weights, self.state.layout)
+            or _lost_values(self)
             or (self.remedy and collapse.lost_size(self.ess, size, stop, self.remedy))
-            or _doubt(self)
+            or doubt_of(self)
         )
 
     def __repr__(self) -> str:
@@ -119,23 +117,22 @@ class FilterResult:
         return describe(self, (*shown, *more), self.collapse)
 
 
-def warn_of_doubt(result: FilterResult, depth: int = 0) -> None:
-    """Warn if ``result`` has errors that are likely too small, ``depth`` calls below forward."""
-    if doubt := _doubt(result):
-        message = f"The errors may be far too small, since the run has collapsed: {doubt}"
-        warnings.warn(message, InferenceWarning, stacklevel=5 + depth)
-
-
-def _doubt(result: FilterResult) -> str | None:
+def doubt_of(result: FilterResult) -> str | None:
+    """Why the errors of ``result``, if it has any, are likely too small."""
     state, log_weights = result.state, result.log_weights
     if state.genealogy is None:
         return None
     variance = None if result.mean_error is None else result.variance
     return (
-        collapse.lost_values(state.particles, log_weights, state.layout)
+        _lost_values(result)
         or collapse.lost_scale(state.genealogy.unseen_variance(log_weights))
         or collapse.lost_families(result.mean_error, variance, log_weights.dim() - 1)
     )
+
+
+def _lost_values(result: FilterResult) -> str | None:
+    remedy = result.remedy or collapse.MORE_GUIDANCE
+    return collapse.lost_values(result.particles, result.log_weights, result.state.layout, remedy)
 
 
 def require_history(result: FilterResult, user: str) -> tuple[History, Series]:

@@ -101,7 +101,12 @@ class FilterState(HasMoments):
 
     def __getstate__(self) -> dict[str, Tree]:
         earlier = self.earlier and {name: getattr(self.earlier, name) for name in _STORED_ROW}
-        rest: Tree = {"earlier": earlier, "trail": None, "log_evidence": self.total, "ended": self.ended}
+        rest: Tree = {
+            "earlier": earlier,
+            "trail": None,
+            "log_evidence": self.total,
+            "ended": self.ended,
+        }
         if self.genealogy is not None:
             rest["genealogy"] = self.genealogy._asdict()
         return {"t": self.t, "_carry": self.population and {**self.population._asdict(), **rest}}
@@ -111,7 +116,9 @@ class FilterState(HasMoments):
         vars(self).update(vars(self.from_state_dict(stored)))
 
     def __repr__(self) -> str:
-        return describe(self, ("t", "log_evidence", "mean", "ess", "num_distinct") if self.t else ("t",))
+        return describe(
+            self, ("t", "log_evidence", "mean", "ess", "num_distinct") if self.t else ("t",)
+        )
 
 
 def require_state(state: object) -> FilterState:

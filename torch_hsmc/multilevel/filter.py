@@ -17,10 +17,11 @@ from ..data.series import Series, frame_for
 from ..data.tables import Data
 from ..engines.compiling import Compiler
 from ..filters.base import Filter
+from ..filters.collapse import lost_scale, warn_of_doubt
 from ..filters.errors import ErrorRequest, genealogy_of
 from ..filters.native import programs_of
 from ..filters.recording import Outputs
-from ..filters.results import FilterResult, continue_paths, warn_of_doubt
+from ..filters.results import FilterResult, continue_paths
 from ..filters.state import FilterState
 from ..gradients import Estimator, as_estimator
 from ..gradients.base import Custom
@@ -30,7 +31,7 @@ from . import allocation
 from .coupling import COUPLINGS, Coupling
 from .level import LevelFilter, Settings
 from .model import DiffusionModel, Discretised
-from .results import MultilevelForecast, MultilevelResult, MultilevelState
+from .results import MORE_AT_EVERY_LEVEL, MultilevelForecast, MultilevelResult, MultilevelState
 from .run import at_rest, combine, event_of, pilot_estimates, prepare_timed, solver_for, time_first
 from .solver import as_level, is_milstein
 
@@ -191,7 +192,15 @@ class MultilevelFilter(Filter):
         series = self.prepare(y, times, inputs, lengths, state=state)
         request = ErrorRequest() if errors else None
         outputs = Outputs(moments, expectations=expectations, progress=progress, errors=request)
-        return self.run(series, state, outputs)
+        result = self.run(series, state, outputs)
+        if self.validate and errors:
+            unseen = [
+                level.genealogy.unseen_variance(level.log_weights)[0]
+                for level in result.state.levels
+                if level.genealogy is not None
+            ]
+            warn_of_doubt(lost_scale(torch.stack(unseen).sum(0), MORE_AT_EVERY_LEVEL))
+        return result
 
     def start(self) -> MultilevelState:  # type: ignore[override]
         """The state before any observation, for :meth:`step`."""
@@ -259,8 +268,6 @@ class MultilevelFilter(Filter):
     ) -> MultilevelResult:
         """Run every level on prepared data, or on a window of them, from ``state``."""
         levels = [self.run_level(i, series, state, outputs) for i in range(len(self.num_particles))]
-        if self.validate:
-            warn_of_doubt(levels[0], depth=1)
         return combine(series, levels, self.coarsest)
 
     def run_level(

@@ -81,7 +81,9 @@ class LevelFilter(Filter):
         def coupled(log_weights: Tensor) -> Tensor:
             return self._ancestors(x.detach(), log_weights.detach())
 
-        (parents, log_weights), ancestors, _ = witnessed(select, coupled, population.log_weights, step)
+        (parents, log_weights), ancestors, _ = witnessed(
+            select, coupled, population.log_weights, step
+        )
         families = _families(population)
         if ancestors is not None:
             families = families.descend(
@@ -118,7 +120,9 @@ class LevelFilter(Filter):
         step.watch_density("the log-density from model.observation", log_likelihood)
         return Mutation({**parents, "state": step.absorb(x)}, log_likelihood)
 
-    def advance(self, population: Population | None, step: Step) -> tuple[Population, Tensor, Tensor | None]:
+    def advance(
+        self, population: Population | None, step: Step
+    ) -> tuple[Population, Tensor, Tensor | None]:
         after, log_factor, ancestors = super().advance(population, step)
         if population is not None and step.row.active is not None:
             after = after.where(step.row.active, population)

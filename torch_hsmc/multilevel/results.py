@@ -15,6 +15,7 @@ from ..filters.collapse import lost_size, lost_weight
 from ..filters.state import FilterState
 
 FORMAT = "multilevel 1"
+MORE_AT_EVERY_LEVEL = "Try more particles at every level."
 
 
 class Telescope(NamedTuple):
@@ -178,8 +179,10 @@ class MultilevelResult:
     @property
     def collapse(self) -> str | None:
         """If the coarsest level has collapsed, a line on where, and on what to try."""
-        size, remedy = len(self.state.levels[0].log_weights), "Try more particles at every level."
-        return lost_weight(self.log_evidence, remedy) or lost_size(self.ess, size, self.state.t, remedy)
+        size, remedy = len(self.state.levels[0].log_weights), MORE_AT_EVERY_LEVEL
+        return lost_weight(self.log_evidence, remedy) or lost_size(
+            self.ess, size, self.state.t, remedy
+        )
 
     def __repr__(self) -> str:
         shown = ("log_evidence", "log_evidence_error", "mean", "standard_error", "num_distinct")

@@ -23,6 +23,7 @@ from ..laws.switches import unvalidated
 from ..moves.metropolis import optimal_scale
 from .posterior import REFUSALS, Ensemble, ParameterSampler, Posterior
 from .prior import Prior
+from .sizing import sized
 
 _REFIT_EVERY = 10
 _STUCK_AFTER = 50
@@ -39,12 +40,14 @@ class PMMHResult:
         acceptance: The share of proposals that each chain accepted, ``(chains,)``.
         num_overflows: How many values of θ, warm-up included, were given zero likelihood because
             the model overflowed, gave NaN or refused them.
+        filter_particles: The number of particles in each filter, if ``spread`` chose it.
     """
 
     draws: Tree
     log_likelihood: Tensor
     acceptance: Tensor
     num_overflows: Tensor | int = 0
+    filter_particles: int | None = None
 
     @property
     def mean(self) -> Tree:
@@ -62,7 +65,9 @@ class PMMHResult:
         return None if len(self.log_likelihood) < 4 else tree_map(_split_r_hat, self.draws)
 
     def __repr__(self) -> str:
-        return describe(self, ("draws", "mean", "variance", "r_hat", "acceptance"))
+        return describe(
+            self, ("draws", "mean", "variance", "r_hat", "acceptance", "filter_particles")
+        )
 
 
 class PMMH(ParameterSampler):
@@ -101,6 +106,7 @@ class PMMH(ParameterSampler):
         warmup: int = 300,
         initial: Tree = None,
         progress: bool = False,
+        spread: float | None = None,
     ) -> PMMHResult:
         """Draw from p(θ | y). The draws carry no gradient.
 
@@ -111,9 +117,12 @@ class PMMH(ParameterSampler):
             initial: Where the chains start, ``(*event)`` or ``(chains, *event)``, in the structure
                 of the prior. By default they are drawn from it.
             progress: Show a progress bar.
+            spread: Halfway through the warm-up, give the filters as many particles as leave log Ẑ
+                this standard deviation at the best chain's θ. About 1 is the most efficient.
         """
         num_draws = arguments.count("num_draws", num_draws)
         warmup = arguments.count("warmup", warmup, 0)
+        spread = None if spread is None else arguments.positive("spread", spread)
         bar = progress_bar(progress, warmup + num_draws, "draw")
         with torch.no_grad(), unvalidated(), bar as advance_bar:
             count = self.num_chains
@@ -126,7 +135,13 @@ class PMMH(ParameterSampler):
                 )
             posterior = Posterior(self.build, prior, (y, inputs, lengths), start)
             chains = _first_chains(posterior, start, drawn=initial is None)
-            chains, shape = _warm_up(posterior, chains, warmup, advance_bar)
+            shape, size, early = _prior_shape(prior), None, 0 if spread is None else warmup // 2
+            if spread is not None:
+                chains, shape = _warm_up(posterior, chains, shape, early, advance_bar)
+                best = chains.points[(chains.log_likelihood + chains.log_prior).argmax()]
+                posterior, size = sized(posterior, best, chains.points, spread)
+                chains = _first_chains(posterior, chains.points, drawn=False)
+            chains, shape = _warm_up(posterior, chains, shape, warmup - early, advance_bar)
             kept = []
             for _ in range(num_draws):
                 chains, accepted = _metropolis(posterior, chains, shape)
@@ -136,14 +151,14 @@ class PMMH(ParameterSampler):
                 torch.stack(column).to(start.dtype) for column in zip(*kept, strict=True)
             )
             theta = prior.values(points)
-        result = PMMHResult(theta, log_likelihood, moved.mean(0), posterior.num_overflows)
+        result = PMMHResult(theta, log_likelihood, moved.mean(0), posterior.num_overflows, size)
         posterior.report()
         stuck = (result.acceptance == 0).sum()
         # Among very many chains, a few stay put for a while by chance.
         if posterior.validate and num_draws >= _STUCK_AFTER and stuck > count // 20:
             warnings.warn(
-                f"{stuck} of {count} chains never moved. Give the filter more particles, or the "
-                "chains a longer warmup or initial= values.",
+                f"{stuck} of {count} chains never moved. Give the filter more particles, as "
+                "spread=1.0 does, or the chains a longer warmup or initial= values.",
                 InferenceWarning,
                 stacklevel=2,
             )
@@ -183,14 +198,18 @@ def _first_chains(posterior: Posterior, start: Tensor, drawn: bool) -> Ensemble:
 
 
 def _warm_up(
-    posterior: Posterior, chains: Ensemble, steps: int, advance_bar: Callable[[int], object]
+    posterior: Posterior,
+    chains: Ensemble,
+    shape: Cloud,
+    steps: int,
+    advance_bar: Callable[[int], object],
 ) -> tuple[Ensemble, Cloud]:
     """The chains after ``steps`` steps, and a Gaussian with the spread that they showed.
 
     The walk follows the chains' covariance, not a target rate of acceptance: a noisy likelihood
     caps that rate, and chasing it would shrink the steps to nothing.
     """
-    start, shape, visited = chains.points, _prior_shape(posterior.prior), []
+    start, visited = chains.points, []
     # At equilibrium the chains' log-posteriors span about 3√D, and the filter's noise adds to it.
     margin = 12 + 3 * math.sqrt(start.shape[-1])
     for done in range(1, steps + 1):

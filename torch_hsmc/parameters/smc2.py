@@ -31,7 +31,9 @@ from ..moves.target import Point, Target
 from ..resampling import RESAMPLERS
 from ..schedules import Adaptive
 from .posterior import Ensemble, ParameterSampler, Posterior
+from .sizing import sized
 
+_PILOT_VALUES = 64
 _STAGE_ESS = 0.5
 _LEAST_ACCEPTANCE = 0.02
 
@@ -52,6 +54,7 @@ class SMC2Result(HasMoments):
         num_overflows: How many values of θ were given zero likelihood because the model
             overflowed, gave NaN or refused them.
         standard_error: Of ``log_evidence``, from the genealogy of the values of θ.
+        filter_particles: The number of particles in each filter, if ``spread`` chose it.
     """
 
     particles: Tree
@@ -62,10 +65,11 @@ class SMC2Result(HasMoments):
     acceptance: Tensor
     num_overflows: Tensor | int = 0
     standard_error: Tensor | None = None
+    filter_particles: int | None = None
 
     def __repr__(self) -> str:
         shown = ("log_evidence", "standard_error", "mean", "variance", "ess", "acceptance")
-        return describe(self, shown)
+        return describe(self, (*shown, "filter_particles"))
 
 
 class _Carry(NamedTuple):
@@ -146,39 +150,55 @@ class SMC2(ParameterSampler):
         self.ess_threshold = arguments.fraction("ess_threshold", ess_threshold)
 
     def forward(
-        self, y: Data, inputs: Data = None, lengths: Data = None, *, progress: bool = False
+        self,
+        y: Data,
+        inputs: Data = None,
+        lengths: Data = None,
+        *,
+        progress: bool = False,
+        spread: float | None = None,
     ) -> SMC2Result:
         """Estimate p(θ | y) and p(y), with no gradient. The ESS is read back at each stage.
 
         Args:
             y, inputs, lengths: As for a filter. The series of a batch share θ.
             progress: Show a progress bar.
+            spread: Give the filters as many particles as leave log Ẑ this standard deviation, at a
+                θ that a pilot with few values finds. About 1 is the most efficient.
         """
+        spread, size = None if spread is None else arguments.positive("spread", spread), None
         with torch.no_grad(), unvalidated():
             prior = self._place_prior(y, f"num_particles={self.num_particles}", self.num_particles)
             start = prior.sample(self.num_particles)
             posterior = Posterior(self.build, prior, (y, inputs, lengths), start)
+            if spread is not None:
+                # Draws of its own, so that the choice of N cannot bias the evidence.
+                few = prior.sample(min(self.num_particles, _PILOT_VALUES))
+                last = self._follow(posterior, few, lambda _: None)[2]
+                best = last.points[(last.log_likelihood + last.log_prior).argmax()]
+                posterior, size = sized(posterior, best, start, spread)
             with progress_bar(progress, posterior.steps, "step") as advance_bar:
-                result, rates = self._follow(posterior, start, advance_bar)
+                result, rates, _ = self._follow(posterior, start, advance_bar)
         posterior.report()
         if posterior.validate:
             faults.report({}, result.log_factors)
             if result.log_evidence.isfinite() and (rates < _LEAST_ACCEPTANCE).any():
                 warnings.warn(
                     f"Only {rates.min():.1%} of the moves at a step were accepted, so "
-                    "the parameters are mostly copies. Give the filter more particles.",
+                    "the parameters are mostly copies. Give the filter more particles, as "
+                    "spread=1.0 does.",
                     faults.InferenceWarning,
                     stacklevel=2,
                 )
-        return result
+        return dataclasses.replace(result, filter_particles=size)
 
     def extra_repr(self) -> str:
         return f"num_particles={self.num_particles}, num_moves={self.num_moves}"
 
     def _follow(
         self, posterior: Posterior, start: Tensor, advance_bar: Callable[[int], object]
-    ) -> tuple[SMC2Result, Tensor]:
-        """The result, and its acceptance rates with that of any stages of the last observation."""
+    ) -> tuple[SMC2Result, Tensor, Ensemble]:
+        """The result, its acceptance rates with any of the last observation, and its members."""
         members, records, threshold = posterior.begin(start), Records(), self.ess_threshold
         equal = uniform_like(members.log_prior)
         moves = [(RandomWalk if turn % 2 else Independent)(1) for turn in range(self.num_moves)]
@@ -189,7 +209,7 @@ class SMC2(ParameterSampler):
             members = posterior.advance(members, members.state.t + 1)
             point = _point(members)
             ess = effective_size(normalise(log_weights + point.log_gain)[0])
-            due = threshold == 1 or (threshold > 0 and bool(ess < threshold * self.num_particles))
+            due = threshold == 1 or (threshold > 0 and bool(ess < threshold * len(start)))
             # A run that reads nothing back cannot choose stages.
             tempers = due and (threshold < 1 or posterior.validate)
             annealer = Annealer(Adaptive(_STAGE_ESS) if tempers else [0, 1], moves, self.resampler)
@@ -217,4 +237,4 @@ class SMC2(ParameterSampler):
         ess[-1], every = effective_size(log_weights), torch.cat([equal[:0], *rates.values()])
         acceptance = every[:-1] if posterior.steps in rates else every
         found = (theta, log_weights, terms.sum(), terms, ess, acceptance, posterior.num_overflows)
-        return SMC2Result(*found, tally.standard_error()), every
+        return SMC2Result(*found, tally.standard_error()), every, members
