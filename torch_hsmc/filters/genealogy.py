@@ -75,12 +75,13 @@ class Genealogy(NamedTuple):
         self, before: Tensor, choice: Choice, ancestors: Tensor, after: Tensor
     ) -> "Genealogy":
         """After a step from the log-weights ``before`` to ``after``, all ``(N, *batch)``."""
-        log_old, due = _rows(before), choice.due.unsqueeze(-1)
-        old, found, lead = log_old.exp(), self._renewed(self._first(choice.due)), _lead(log_old)
+        log_chances, due = _rows(before), choice.due.unsqueeze(-1)
+        old, found = log_chances.exp(), self
         if choice.log_chances is not None:
+            # A look-ahead takes back what the last weights gave, so no family is founded between.
             log_chances = _rows(choice.log_chances)
             found = found._reweighted(old, torch.where(due, log_chances.exp(), old))
-            lead = lead.maximum(_lead(log_chances))
+        found, lead = found._renewed(self._first(choice.due)), _lead(log_chances)
         parents = self._first(ancestors.movedim(0, -1)).expand_as(found.labels)
         found = found._replace(
             labels=found.labels.gather(-1, parents),
