@@ -49,7 +49,7 @@ class Genealogy(NamedTuple):
         shares: The weight that it has now, shaped alike.
         settled: The variance of log Ẑ from generations that have been dropped, ``(2, *batch)``.
         noise: The variance of the slower pace's ``settled`` itself, ``(*batch)``.
-        unseen: The variance of log Ẑ from steps at which one particle took all the weight, ``(*batch)``.
+        unseen: The variance of log Ẑ from steps that one particle won outright, ``(*batch)``.
     """
 
     labels: Tensor
