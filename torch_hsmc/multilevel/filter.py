@@ -17,6 +17,8 @@ from ..data.series import Series, frame_for
 from ..data.tables import Data
 from ..engines.compiling import Compiler
 from ..filters.base import Filter
+from ..filters.collapse import lost_scale, warn_of_doubt
+from ..filters.errors import ErrorRequest, genealogy_of
 from ..filters.native import programs_of
 from ..filters.recording import Outputs
 from ..filters.results import FilterResult, continue_paths
@@ -29,7 +31,7 @@ from . import allocation
 from .coupling import COUPLINGS, Coupling
 from .level import LevelFilter, Settings
 from .model import DiffusionModel, Discretised
-from .results import MultilevelForecast, MultilevelResult, MultilevelState
+from .results import MORE_AT_EVERY_LEVEL, MultilevelForecast, MultilevelResult, MultilevelState
 from .run import at_rest, combine, event_of, pilot_estimates, prepare_timed, solver_for, time_first
 from .solver import as_level, is_milstein
 
@@ -170,6 +172,7 @@ class MultilevelFilter(Filter):
         state: MultilevelState | None = None,
         progress: bool = False,
         moments: bool = True,
+        errors: bool = False,
     ) -> MultilevelResult:
         """Filter a batch of series.
 
@@ -183,11 +186,21 @@ class MultilevelFilter(Filter):
             expectations: Functions φ of the state whose filtered means are wanted, by name.
             state: Continue from this state. The evidence then includes its observations.
             progress: Show a progress bar for each level.
+            errors: Give ``log_evidence_error``. A ``state`` must then come from such a run too.
         """
         state = self.start() if state is None else state
         series = self.prepare(y, times, inputs, lengths, state=state)
-        outputs = Outputs(moments, expectations=expectations, progress=progress)
-        return self.run(series, state, outputs)
+        request = ErrorRequest() if errors else None
+        outputs = Outputs(moments, expectations=expectations, progress=progress, errors=request)
+        result = self.run(series, state, outputs)
+        if self.validate and errors:
+            unseen = [
+                level.genealogy.unseen_variance(level.log_weights)[0]
+                for level in result.state.levels
+                if level.genealogy is not None
+            ]
+            warn_of_doubt(lost_scale(torch.stack(unseen).sum(0), MORE_AT_EVERY_LEVEL))
+        return result
 
     def start(self) -> MultilevelState:  # type: ignore[override]
         """The state before any observation, for :meth:`step`."""
@@ -278,6 +291,8 @@ class MultilevelFilter(Filter):
         alone = LevelFilter(at_rest(self.model, self.milstein), size, level, settings)
         alone = alone.variant(checkpoint=self.checkpoint, validate=self.validate)
         before = state.levels[index] if state.levels else FilterState()
+        if outputs.errors is not None:
+            outputs = outputs._replace(errors=ErrorRequest(genealogy_of(before), paired=True))
         try:
             return alone.run(series.repeated(2 if index else 1).resized(size), before, outputs)
         except NumericalError as error:
