@@ -23,7 +23,8 @@ from .recording import Carry, History, Outputs, Record, Recorder, Summary
 if TYPE_CHECKING:
     from .base import Filter, Mutation
 
-_RANKED_NUMBERS = 2**22  # Quantiles are taken from the clouds of as many steps as hold this many.
+# Quantiles and errors come from the clouds of as many steps as hold this many numbers.
+_RANKED_NUMBERS = 2**22
 
 
 class NativeSteps:
@@ -39,12 +40,24 @@ class NativeSteps:
         if self.runner is None:
             recipe, programs = self.recipe(), self.programs()
             self.runner = Runner(recipe, self.frame(), frame.dtype, self.start, programs)
-        if self.outputs.quantiles is not None:
+        if self.outputs.quantiles is not None or self.outputs.errors:
             steps = _RANKED_NUMBERS // (math.prod(frame.shape) * self.layout.state_size)
             rows = tree_map(lambda leaf: leaf[: max(steps, 1)], rows)
         before = None if carry is None else self.entering(carry)
         outcome = self.runner.advance(before, rows, self.active(rows), done)
-        return outcome and (self.leaving(outcome.population), self.record(outcome, rows))
+        if outcome is None:
+            return None
+        after, record = self.leaving(outcome.population), self.record(outcome, rows)
+        if tracker := self.recorder.tracker:
+            population, _, genealogy = carry or (None, None, None)
+            genealogy, errors = tracker.after_block(genealogy, population, rows, self.past(outcome))
+            return after._replace(genealogy=genealogy), record._replace(errors=errors)
+        return after, record
+
+    def past(self, outcome: Outcome) -> History:
+        """The clouds of the steps that were taken, with time first."""
+        assert outcome.history is not None
+        return History(*outcome.history)
 
     def known(self, particles: dict[str, Tree], rows: Row) -> Launcher | None:
         """The program that an earlier run made for such particles and data, if it still holds."""
@@ -104,14 +117,13 @@ class NativeSteps:
             raise NeedsGradient
         require_described(owner)
         scheme, threshold, tilts = owner.policy()
-        keeps = asked.history or asked.quantiles is not None
         return Recipe(
             self.mutate,
             self.measure,
             tuple(map(self._tilted, tilts)),
             scheme,
             threshold,
-            (lambda particles: particles["state"]) if keeps else None,
+            (lambda particles: particles["state"]) if asked.reads_clouds else None,
         )
 
     def needs_gradient(self) -> bool:
@@ -191,9 +203,8 @@ def programs_of(owner: "Filter", outputs: Outputs, *settings: object) -> Program
     """Where the programs of ``owner`` are kept, for as long as it does not change."""
     if outputs.expectations:  # Those functions are no part of the filter, and may have changed.
         return {}
-    keeps = outputs.history or outputs.quantiles is not None
     return owner.compiler.memo(owner).setdefault(
-        (outputs.moments, outputs.lag, keeps, *settings), {}
+        (outputs.moments, outputs.lag, outputs.reads_clouds, *settings), {}
     )
 
 

@@ -100,13 +100,12 @@ class LearningSteps(NativeSteps):
         credit, log_proposal = None, particles.get("log_proposal")
         if log_proposal is not None and log_proposal.requires_grad:
             credit = self._estimator().credit(log_weights + log_factor, log_proposal)
-        keeps = asked.history or asked.quantiles is not None
         return outcome._replace(
             population=last,
             ess=(w * w).sum(0).reciprocal(),
             measures=Measures(mean, {**averaged, "credit": credit}, outcome.measures.peaked),
             variance=variance,
-            history=history._replace(particles=history.particles["state"]) if keeps else None,
+            history=history._replace(particles=history.particles["state"]) if asked.reads_clouds else None,
         )
 
     def record(self, outcome: Outcome, rows: Row) -> Record:

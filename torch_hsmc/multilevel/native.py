@@ -9,7 +9,7 @@ from ..core.tree import T, Tree, tree_map
 from ..data.series import Row
 from ..engines.native.recipe import Faults, Measures, Outcome, Recipe
 from ..filters.native import NativeSteps, Programs
-from ..filters.recording import Carry, Record
+from ..filters.recording import Carry, History, Record
 from .families import Families
 
 if TYPE_CHECKING:
@@ -65,13 +65,17 @@ class PairedSteps(NativeSteps):
         found = super().measure(particles, size)
         return self._inward(found)._replace(spread=particles["state"])
 
+    def past(self, outcome: Outcome) -> History:
+        members = len(self.layout.batch) + 1
+        return tree_map(lambda leaf: leaf.movedim(members, 2), super().past(outcome))
+
     def record(self, outcome: Outcome, rows: Row) -> Record:
         assert outcome.errors is not None
         rank = len(self.layout.batch)
         errors = tree_map(lambda leaf: leaf.select(rank, 0).unsqueeze(1), outcome.errors)
         like = outcome.ess
         faults = {what: flags[..., None].expand_as(like) for what, flags in outcome.faults.items()}
-        turned = self._outward(outcome._replace(population=None, faults=faults))  # type: ignore[arg-type]
+        turned = self._outward(outcome._replace(population=None, faults=faults, history=None))  # type: ignore[arg-type]
         record = super().record(turned, rows)
         assert record.summary is not None
         diagnostics = {"mean": errors.spread, "expectations": errors.averaged["expectations"] or {}}
