@@ -61,7 +61,7 @@ def test_proposals_compared(tmp_path):
 def test_chorales(tmp_path):
     scale = [[[60 + step % 3] for step in range(length)] for length in (4, 6, 7)]
     (tmp_path / "a.json").write_text(json.dumps({"train": scale, "valid": scale, "test": scale}))
-    bounds = chorales.main(tmp_path / "a.json", epochs=30, test_particles=8)
+    bounds = chorales.main(tmp_path / "a.json", epochs=30, test_particles=8, transposed=0)
     # Notes taken as independent of the past would give −1.9.
     assert min(bounds.values()) > -1.2
 

@@ -15,11 +15,12 @@ from torch.nn.functional import pad
 from .core.devices import wide_dtype
 from .core.population import own_indices
 from .core.selection import Resampler
-from .core.weights import cumulative, invert
+from .core.weights import cumulative, invert, running_sum
 
 __all__ = ["Resampler", "multinomial", "residual", "stratified", "systematic"]
 
 _LONG_ROW, _PIECES = 2**15, 8
+_SEARCHED = 2**9  # On the CPU, a search is the quicker way up to this many particles in all.
 
 
 def multinomial(log_weights: Tensor, count: int | None = None) -> Tensor:
@@ -41,7 +42,7 @@ def systematic(log_weights: Tensor, count: int | None = None) -> Tensor:
     """Invert the weights' CDF at (j + U) / count, with one uniform for all j. Sorted."""
     cdf, count = _cdf_by_rows(log_weights, count)
     uniform = torch.rand((*cdf.shape[:-1], 1), dtype=cdf.dtype, device=cdf.device)
-    return _ancestors(torch.add(uniform, cdf, alpha=count).int(), count)
+    return _ancestors(torch.add(uniform, cdf, alpha=count), count)
 
 
 def residual(log_weights: Tensor, count: int | None = None) -> Tensor:
@@ -53,7 +54,8 @@ def residual(log_weights: Tensor, count: int | None = None) -> Tensor:
     draws = invert(cumulative(expected - copies), _uniforms(weights, count))
     # The number of draws that are needed differs by series, so draw them all and use the first.
     needed = own_indices(draws) < count - copies.sum(0)
-    return _ancestors(copies.scatter_add(0, draws, needed.long()).cumsum(0).transpose(0, -1), count)
+    offspring = copies.scatter_add(0, draws, needed.long())
+    return _ancestors(running_sum(offspring).transpose(0, -1), count)
 
 
 RESAMPLERS: dict[str, Resampler] = {
@@ -93,15 +95,27 @@ def _uniforms(like: Tensor, count: int) -> Tensor:
 def _ancestors(ends: Tensor, count: int) -> Tensor:
     """Sorted ancestors ``(count, *batch)``, from running offspring totals, particles last.
 
-    Slot j descends from as many particles as have ended by j. Counting them takes O(N), where a
-    search takes O(N log N). The indices stay in range when a weight is NaN.
+    Slot j descends from as many particles as have ended by j, where a fraction counts for nothing.
+    The indices stay in range when a weight is NaN.
     """
-    marks = ends.new_zeros((*ends.shape[:-1], count + 1), dtype=torch.int32)
+    # Counting takes O(N), where a search takes O(N log N). But a search is one operation, and
+    # needs no atomic additions, which a deterministic GPU replaces by a sort.
+    if not ends.is_cpu or (ends.numel() <= _SEARCHED and not torch.compiler.is_compiling()):
+        slots = torch.arange(1, count + 1, dtype=ends.dtype, device=ends.device)
+        wanted = slots.expand(*ends.shape[:-1], count).contiguous()
+        ancestors = torch.searchsorted(ends.contiguous(), wanted)
+    else:
+        ancestors = _count_ended(ends.int(), count)
+    ancestors = ancestors.clamp_max_(ends.shape[-1] - 1).transpose(0, -1)
+    return ancestors.to(torch.long, memory_format=torch.contiguous_format).contiguous()
+
+
+def _count_ended(ends: Tensor, count: int) -> Tensor:
+    marks = ends.new_zeros((*ends.shape[:-1], count + 1))
     slots, one = ends.clamp(0, count), marks.new_ones(())
-    if torch.compiler.is_compiling() and ends.is_cpu and ends.numel() == ends.shape[-1]:
+    if torch.compiler.is_compiling() and ends.numel() == ends.shape[-1]:
         # scatter_add gives a row to one thread. This form is fused, and shared among them.
         marks.view(-1).index_put_((slots.flatten(),), one, accumulate=True)
     else:
         marks.scatter_add_(-1, slots.long(), one.expand(ends.shape))
-    ancestors = _running_totals(marks[..., :-1])[0].clamp_max_(ends.shape[-1] - 1).transpose(0, -1)
-    return ancestors.to(torch.long, memory_format=torch.contiguous_format)
+    return _running_totals(marks[..., :-1])[0]

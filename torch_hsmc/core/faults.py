@@ -58,8 +58,8 @@ def report_rounding(size: Tensor | None) -> None:
 def worst_state(state: Tree, like: Tensor) -> Tensor:
     """NaN or +inf in each series where a particle is not finite, for weights ``like``."""
     floats = [leaf.detach() for leaf in leaves(state) if leaf.is_floating_point()]
-    totals = [leaf.sum((0, *range(like.dim(), leaf.dim()))).abs() for leaf in floats]
-    return sum(totals[1:], totals[0]) if totals else torch.zeros_like(like[0])
+    totals = [leaf.sum((0, *range(like.dim(), leaf.dim()))) for leaf in floats]
+    return sum(totals[1:], totals[0]).abs() if totals else torch.zeros_like(like[0])
 
 
 def worst(log_density: Tensor) -> Tensor:

@@ -93,15 +93,18 @@ def select(condition: Tensor, chosen: T, otherwise: T) -> T:
 def gather(particles: T, indices: Tensor) -> T:
     """Pick particles ``(N, *batch, *event)`` by ``indices`` ``(M, *batch)``, series by series."""
 
-    def pick(leaf: Tensor) -> Tensor:
-        if indices.dim() == 1:
-            return leaf.index_select(0, indices)
-        if leaf.dim() == indices.dim():
-            return leaf.gather(0, indices)
+    rows = None
+    if indices.dim() > 1 and any(leaf.dim() > indices.dim() for leaf in leaves(particles)):
         # Copying whole rows is several times faster than gathering element by element.
         series = indices.shape[1:].numel()
         offsets = torch.arange(series, device=indices.device).reshape(indices.shape[1:])
-        rows = (indices * series + offsets).flatten()
+        rows = torch.add(offsets, indices, alpha=series).flatten()
+
+    def pick(leaf: Tensor) -> Tensor:
+        if indices.dim() == 1:
+            return leaf.index_select(0, indices)
+        if rows is None or leaf.dim() == indices.dim():
+            return leaf.gather(0, indices)
         return leaf.flatten(0, indices.dim() - 1).index_select(0, rows).unflatten(0, indices.shape)
 
     return tree_map(pick, particles)

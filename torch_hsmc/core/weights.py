@@ -48,9 +48,16 @@ def entropy(log_weights: Tensor) -> Tensor:
     return -(log_weights.exp() * finite).sum(0) / math.log(2)
 
 
+def running_sum(terms: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """``terms.cumsum(0)``. A GPU gives each column of that to one thread, and shares out a row."""
+    if terms.is_cpu:
+        return terms.cumsum(0, dtype=dtype)
+    return terms.movedim(0, -1).cumsum(-1, dtype=dtype).movedim(-1, 0)
+
+
 def cumulative(weights: Tensor) -> Tensor:
     """The CDF of weights (not logs), in float64 where the device has it. It ends at exactly 1."""
-    totals = weights.cumsum(0, dtype=wide_dtype(weights.device))
+    totals = running_sum(weights, wide_dtype(weights.device))
     return totals / totals[-1]
 
 

@@ -175,6 +175,11 @@ _FORMULAS: tuple[tuple[tuple[type[Distribution], ...], Formula], ...] = (
 )
 
 
+def shows_faults(law: Distribution) -> bool:
+    """Whether the formula is NaN at every invalid parameter, which then needs no check."""
+    return isinstance(law, td.Bernoulli) and formula_for(law) is not None and not _given_probs(law)
+
+
 def formula_for(law: Distribution) -> Formula | None:
     """The function for this family, unless a subclass has a ``log_prob`` of its own."""
     for families, formula in _FORMULAS:

@@ -133,7 +133,8 @@ def _supported(law: Distribution, value: Tensor, state: bool) -> Tensor:
         density = _with_zero_scale(law, value)
     else:
         density = _stable(law, value)
-    atom, faulty = edges.log_atom(law, value) if state else None, invalid(law)
+    atom = edges.log_atom(law, value) if state else None
+    faulty = None if counts.shows_faults(law) else invalid(law)
     density = density if atom is None else density + atom
     density = density if faulty is None else torch.where(faulty, math.nan, density)
     return _whole(density if outside is None else torch.where(outside, -math.inf, density), law)
