@@ -2,6 +2,7 @@ import functools
 import os
 from pathlib import Path
 
+import accelerators
 import pytest
 import torch
 
@@ -32,6 +33,13 @@ def pytest_configure(config):
         torch.set_num_threads(1)
     if config.getoption("--device") != "cpu":
         torch.set_default_device(config.getoption("--device"))
+        accelerators.adapt_tests(pytest.MonkeyPatch(), config.getoption("--device"))
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The native engine runs on the CPU alone."""
+    elsewhere = config.getoption("--device") != "cpu"
+    return (elsewhere and collection_path.name.startswith("test_native")) or None
 
 
 @pytest.fixture(autouse=True)
@@ -77,7 +85,7 @@ def traced_beside_native(monkeypatch):
     """Inductor traces with fullgraph=True, and runs the graph without building kernels."""
     graphs = []
 
-    def compiled(function, options):
+    def compiled(function, options, arguments):
         return torch.compile(
             function,
             fullgraph=True,

@@ -92,7 +92,7 @@ def test_a_model_that_cannot_compile_runs_eagerly_with_one_warning(gradients):
 
 
 def test_a_block_that_fails_to_compile_midway_records_each_step_once(monkeypatch):
-    def fails_at_the_second_call(function, options):
+    def fails_at_the_second_call(function, *options):
         calls = itertools.count()
 
         def compiled(*arguments):

@@ -19,6 +19,19 @@ __all__ = ["CompetingExits", "MeanNegativeBinomial"]
 _NEARLY_POISSON = 1e9  # Beyond this, lgamma's rounding outweighs the extra variance.
 
 
+def _like(like: Tensor, value: Tensor | float) -> Tensor:
+    """``value`` in the form of ``like``. To make a tensor of a number would wait for the device."""
+    if isinstance(value, int | float):
+        return like.new_full((), value)
+    return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+
+
+def _broadcast(*values: Tensor | float) -> tuple[Tensor, ...]:
+    floats = [value * 1.0 for value in values]
+    tensors = [value for value in floats if isinstance(value, Tensor)]
+    return broadcast_all(*[_like(tensors[0], v) if tensors and type(v) is float else v for v in floats])
+
+
 class CompetingExits(TorchDistribution):
     """How many of n individuals leave by each of K exits within ``dt``: the Euler-multinomial.
 
@@ -52,15 +65,13 @@ class CompetingExits(TorchDistribution):
         validate_args: bool | None = None,
     ) -> None:
         if not isinstance(rates, Tensor):
-            rates = torch.stack(broadcast_all(*[rate * 1.0 for rate in rates]), -1)
+            rates = torch.stack(_broadcast(*rates), -1)
         rates = rates * 1.0 if not rates.is_floating_point() else rates
         if isinstance(total_count, Tensor):  # A float64 count may have more digits than the rates.
             rates = rates.to(torch.promote_types(rates.dtype, total_count.dtype))
         if not rates.dim():
             raise ValueError("rates must have a last dimension, with one rate for each exit.")
-        count, span = (
-            torch.as_tensor(v, dtype=rates.dtype, device=rates.device) for v in (total_count, dt)
-        )
+        count, span = _like(rates, total_count), _like(rates, dt)
         batch = torch.broadcast_shapes(count.shape, span.shape, rates.shape[:-1])
         self.total_count, self.dt = count.expand(batch), span.expand(batch)
         self.rates = rates.expand(*batch, -1)
@@ -134,7 +145,7 @@ class MeanNegativeBinomial(TorchDistribution):
     def __init__(
         self, mean: Tensor | float, dispersion: Tensor | float, validate_args: bool | None = None
     ) -> None:
-        self.rate, self.dispersion = broadcast_all(mean * 1.0, dispersion * 1.0)
+        self.rate, self.dispersion = _broadcast(mean, dispersion)
         super().__init__(self.rate.shape, validate_args=validate_args)
 
     @property
@@ -165,7 +176,7 @@ class MeanNegativeBinomial(TorchDistribution):
         if self._validate_args:
             self._validate_sample(value)
         mean, k = self._wide()
-        y, odds = value.to(mean), (mean / k).clamp(max=1e300)
+        y, odds = value.to(mean), (mean / k).clamp(max=torch.finfo(mean.dtype).max / 1e8)
         terms = log_rising(k, y) + times_log(y, log_or_minus_inf(odds)) - (k + y) * odds.log1p()
         return terms.to(self.rate.dtype)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +21,7 @@ _BISECTIONS = 14
 class Explicit(Anchored):
     """The given values of h, which must rise from 0 to 1. Calling it gives them.
 
-    The values are kept in float64, and in a state dict.
+    The values are kept in float64 where the device has it, and in a state dict.
     """
 
     values: Tensor
@@ -33,7 +33,8 @@ class Explicit(Anchored):
             raise ValueError(f"A schedule is a list of values from 0 to 1, not {values}.")
         if not (h.diff() >= 0).all():
             raise ValueError(f"A schedule must never fall, but this one does: {values}.")
-        self.register_buffer("values", (h / h[-1]).to(anchor_of(self).device))
+        device = anchor_of(self).device
+        self.register_buffer("values", (h / h[-1]).to(device, wide_dtype(device)))
 
     def forward(self) -> Tensor:
         """The M + 1 values of h."""
@@ -41,6 +42,12 @@ class Explicit(Anchored):
 
     def extra_repr(self) -> str:
         return f"M={len(self.values) - 1}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # A device with no float64 refuses the move itself, so the values are narrowed first.
+        destination = fn(anchor_of(self).float()).device
+        self.values = self.values.to(wide_dtype(destination))
+        return super()._apply(fn, recurse)
 
 
 class Function(Explicit):
@@ -175,4 +182,6 @@ def interpolate(values: Tensor, positions: Tensor) -> Tensor:
     """``values`` at fractional indices, continued in a straight line past both ends."""
     left = positions.detach().floor().long().clamp(0, max(len(values) - 2, 0))
     right = (left + 1).clamp(max=len(values) - 1)
-    return torch.lerp(values.take(left), values.take(right), (positions - left).to(values.dtype))
+    # The gradient of take() has no deterministic form on a GPU.
+    low, high = (values.index_select(0, at.flatten()).view(at.shape) for at in (left, right))
+    return torch.lerp(low, high, (positions - left).to(values.dtype))

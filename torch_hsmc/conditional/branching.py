@@ -11,8 +11,9 @@ from ..core.devices import wide_dtype
 from ..core.population import Population, own_indices
 from ..core.selection import Criterion, Resampler
 from ..core.tree import Tree, align, gather, tree_map
-from ..core.weights import normalise, score, uniform_like
+from ..core.weights import normalise, running_sum, score, uniform_like
 from ..data.series import Series
+from ..engines.compiling import CompileChoice
 from ..filters.selection import Selection
 from ..filters.state import FilterState
 from ..gradients import Estimator
@@ -33,7 +34,7 @@ class _Branching(KalmanMixture):
         num_particles: int,
         *,
         checkpoint: int | None = None,
-        compile: bool = False,
+        compile: CompileChoice = False,
         validate: bool = True,
     ) -> None:
         marginal = Marginalised(model)
@@ -98,7 +99,7 @@ class LookaheadFilter(_Branching):
         criterion: str | Criterion = "ess",
         gradient: str | Estimator = "pathwise",
         checkpoint: int | None = None,
-        compile: bool = False,
+        compile: CompileChoice = False,
         validate: bool = True,
     ) -> None:
         super().__init__(
@@ -169,7 +170,7 @@ def thin(log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
     weights = log_weights.detach().to(wide_dtype(log_weights.device)).exp()
     ordered, order = weights.sort(dim=0, descending=True)
     # If the j heaviest are certain, the rest share count − j places. The right j gives the least τ.
-    rest = ordered.flip(0).cumsum(0).flip(0)[:count]
+    rest = running_sum(ordered.flip(0)).flip(0)[:count]
     places = align(torch.arange(count, 0, -1, device=rest.device), rest)
     threshold = (rest / places).amin(0)
     # τ is 0 when fewer than count have any weight. Weightless ones then fill the spare places.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .devices import full_precision
+from .products import product
 
 
 class Cloud(NamedTuple):
@@ -35,8 +35,7 @@ def times(matrix: Tensor, vectors: Tensor) -> Tensor:
     """``(*batch, D, D)`` times each of ``(N, *batch, D)``, without copying the matrix N times."""
     if matrix.shape[-1] == 1:
         return matrix.squeeze(-1) * vectors
-    with full_precision(vectors.device):
-        return (vectors.movedim(0, -2) @ matrix.mT).movedim(-2, 0)
+    return product(vectors.movedim(0, -2), matrix.mT).movedim(-2, 0)
 
 
 def fit_cloud(points: Tensor, log_weights: Tensor, fallback: Tensor | None = None) -> Cloud:
@@ -58,8 +57,7 @@ def fit_cloud(points: Tensor, log_weights: Tensor, fallback: Tensor | None = Non
     if size == 1:
         return Cloud(mean, spread.unsqueeze(-1))
     scaled = (centred / spread).masked_fill(collapsed, 0.0)
-    with full_precision(points.device):
-        correlation = (weights * scaled).movedim(0, -1) @ scaled.movedim(0, -2)
+    correlation = product((weights * scaled).movedim(0, -1), scaled.movedim(0, -2))
     crowding = size * weights.detach().square().sum(0).unsqueeze(-1)
     keep = 1 - (crowding / (1 + crowding)).clamp(min=16 * size * precision.eps)
     diagonal = torch.eye(size, dtype=torch.bool, device=points.device)

@@ -9,10 +9,12 @@ from torch import Tensor, nn
 
 from .tree import T
 
+_WITHOUT_FLOAT64 = ("mps",)
+
 
 def wide_dtype(device: torch.device) -> torch.dtype:
     """The dtype of cumulative sums and running totals: float64 where the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 class Anchored(nn.Module):

@@ -100,6 +100,11 @@ def quantiles(weights: Tensor, values: Tree, levels: Tensor) -> Tree:
     return tree_map(of_leaf, values)
 
 
+def median(values: Tensor) -> Tensor:
+    """The lower median along the first dimension, which a deterministic GPU refuses to torch's."""
+    return values.sort(0).values[(len(values) - 1) // 2]
+
+
 def score(log_density: Tensor) -> Tensor:
     """Zero, with the gradient of ``log_density``; a plain zero where that is −inf."""
     finite = log_density.masked_fill(log_density.isneginf(), 0.0)

@@ -31,6 +31,7 @@ from ..laws.placement import unexpanded
 from ..laws.supports import Angle, ends_of, interior_point, support_of
 from .context import Context, Model
 from .probing import Probe, warning_in_backward
+from .rounding import reporting_rounded_products
 from .tables import Covariate
 
 
@@ -208,7 +209,8 @@ def _found(covariates: Tree) -> list[Covariate]:
 
 def _visit(model: Model, frame: Frame, covariates: Tree, t: int) -> Layout:
     # These draws leave the random stream alone, so a resumed run repeats an unbroken one.
-    with torch.no_grad(), FactorisationsAsNaN(), Probe(widening=frame.shape[0] == 1) as probe:
+    probe = Probe(widening=frame.shape[0] == 1)
+    with torch.no_grad(), reporting_rounded_products(frame.device), FactorisationsAsNaN(), probe:
         return _call_each(model, frame, covariates, t, probe)
 
 

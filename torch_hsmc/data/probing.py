@@ -135,8 +135,9 @@ class LargeFactorials(TorchFunctionMode):
         if getattr(func, "__name__", "") in ("lgamma", "special_gammaln") and not self._warned:
             terms = torch.func.debug_unwrap(out).detach()
             if terms.dtype == torch.float32 and terms.numel() and not terms.is_meta:
-                terms = terms.median(0).values if terms.shape[:1] == (self._size,) else terms
-                self._warned = bool((terms.nan_to_num(0.0, 0.0) > 2**18).any())
+                large = terms.nan_to_num(0.0, 0.0) > 2**18
+                most = 2 * large.sum(0) > self._size if terms.shape[:1] == (self._size,) else large
+                self._warned = bool(most.any())
             if self._warned:
                 warnings.warn(
                     "The likelihood takes lgamma of large counts or shapes in float32, as torch's "

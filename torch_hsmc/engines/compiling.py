@@ -3,15 +3,18 @@
 import contextlib
 import copy
 import functools
+import inspect
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from pyro.poutine.runtime import am_i_wrapped
+from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from ..core.faults import InferenceWarning
-from ..core.tree import T, Tree
+from ..core.tree import T, Tree, leaves
 from .native.trace import NeedsGradient, NoCompiler, Unsupported
 from .snapshot import Snapshot
 
@@ -20,15 +23,73 @@ from .snapshot import Snapshot
 _RECOMPILE_LIMIT = 1024
 
 
+CompileChoice: TypeAlias = bool | str | Mapping[str, object]
+Pairs: TypeAlias = tuple[tuple[str, object], ...]
+
+
 @functools.cache
 def _compiled(
-    function: Callable[..., T], options: tuple[tuple[str, object], ...]
+    function: Callable[..., T], options: Pairs, arguments: Pairs = ()
 ) -> Callable[..., T]:
+    """``function`` with Inductor's ``options``, and further ``arguments`` of ``torch.compile``."""
     chosen: dict[str, Any] = dict(options)
-    if torch.backends.cpu.get_cpu_capability() == "AVX2":
+    given: dict[str, Any] = {"fullgraph": True, "dynamic": False, **dict(arguments)}
+    if _is_inductor(given) and torch.backends.cpu.get_cpu_capability() == "AVX2":
         # Every compiler that torch accepts has AVX2, and proving it takes a fifth of a first call.
         chosen["cpp.vec_isa_ok"] = True
-    return torch.compile(function, fullgraph=True, dynamic=False, options=chosen)
+    return torch.compile(function, options=chosen or None, **given)
+
+
+def _is_inductor(arguments: Mapping[str, object]) -> bool:
+    return arguments.get("backend", "inductor") == "inductor"
+
+
+def _read_options(choice: Mapping[str, object]) -> tuple[Pairs, Pairs]:
+    """The backend's options and the other arguments, from a user's for ``torch.compile``."""
+    known = list(inspect.signature(torch.compile).parameters)[1:]
+    if unknown := [name for name in choice if name not in known]:
+        raise ValueError(
+            f"compile= has {unknown}, which torch.compile does not take. Use some of {known}, with "
+            'Inductor\'s own under "options".'
+        )
+    arguments = {name: value for name, value in choice.items() if value is not None}
+    options = arguments.pop("options", {})
+    if not isinstance(options, Mapping):
+        raise TypeError(f'compile= must have a dict under "options", not {options!r}.')
+    if _is_inductor(arguments):
+        from torch._inductor import list_mode_options, list_options  # Slow to import.
+
+        # torch takes a mode or options, and the library has options of its own to add.
+        mode, modes = arguments.pop("mode", "default"), list_mode_options()
+        if mode not in modes:
+            raise ValueError(f"compile= has the mode {mode!r}. Use one of {list(modes)}.")
+        options = {name.replace("-", "_"): value for name, value in options.items()}
+        if unknown := sorted(options.keys() - list_options()):
+            raise ValueError(
+                f"compile= has the options {unknown}. Use some of torch._inductor.list_options()."
+            )
+        options = {**modes[mode], **options}
+    for name, value in (*options.items(), *arguments.items()):
+        if not isinstance(value, Hashable):
+            raise TypeError(
+                f"compile= has {name}={value!r}, which must be hashable, as a tuple is."
+            )
+    return tuple(options.items()), tuple(arguments.items())
+
+
+def _capturable(compiled: Callable[..., T], replayed: bool) -> Callable[..., T]:
+    """``compiled``, as a CUDA graph needs it. ``replayed`` says that it may be one."""
+
+    def call(*arguments: object) -> T:
+        tensors = (leaf for each in arguments for leaf in leaves(each) if isinstance(leaf, Tensor))
+        first = next(tensors, None)
+        # Else the numbers in a law such as Normal(0.0, 1.0) would be copied from the host.
+        with contextlib.nullcontext() if first is None or first.is_cpu else first.device:
+            made = compiled(*arguments)
+        # A replay overwrites what the last one returned, and the loop keeps every step's records.
+        return pytree.tree_map_only(Tensor, Tensor.clone, made) if replayed else made
+
+    return call
 
 
 @contextlib.contextmanager
@@ -80,10 +141,20 @@ class Compiler:
         insists: Whether it is an error if the native engine cannot be.
     """
 
-    def __init__(self, choice: bool | str) -> None:
+    # The user's options for torch.compile, which an older pickle lacks.
+    _options: Pairs = ()
+    _arguments: Pairs = ()
+
+    def __init__(self, choice: CompileChoice) -> None:
         if isinstance(choice, str) and choice not in ("native", "inductor"):
-            raise ValueError(f'compile={choice!r} is not True, False, "native" or "inductor".')
+            raise ValueError(
+                f'compile={choice!r} is not True, False, "native" or "inductor". Give the '
+                'arguments of torch.compile as a dict, such as {"mode": "reduce-overhead"}.'
+            )
         self.enabled, self.native = bool(choice), bool(choice) and choice != "inductor"
+        if isinstance(choice, Mapping):
+            self.enabled, self.native = True, False
+            self._options, self._arguments = _read_options(choice)
         self._memo: tuple[Snapshot, dict[object, dict[object, Tree]]] | None = None
         self._origin: Compiler | None = None
         self.insists, self._python_wrapper = choice == "native", False
@@ -158,11 +229,17 @@ class Compiler:
             return eager()
         from torch._dynamo import exc  # Slow to import, and eager runs never need it.
 
+        arguments = dict(self._arguments)
+        options = {**(options if _is_inductor(arguments) else {}), **dict(self._options)}
         if self._python_wrapper:
             options.pop("cpp_wrapper", None)
+        replayed = (
+            bool(options.get("triton.cudagraphs")) or arguments.get("backend") == "cudagraphs"
+        )
         try:
             with _settings():
-                return use(_compiled(function, tuple(options.items())))
+                compiled = _compiled(function, tuple(options.items()), self._arguments)
+                return use(_capturable(compiled, replayed))
         except (exc.TorchDynamoException, exc.FailOnRecompileLimitHit) as failure:
             reason = "\n".join(str(failure).strip().splitlines()[:2])
             if options.get("cpp_wrapper") and isinstance(failure, exc.ShortenTraceback):

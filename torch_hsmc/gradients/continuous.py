@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..core import arguments
 from ..core.cloud import fit_cloud, kernel_centres, silverman
-from ..core.devices import full_precision
 from ..core.population import Population
+from ..core.products import product
 from ..core.selection import Resampler
 from ..core.tree import gather, leaves, tree_map
 from ..core.weights import log_sum, moments, score, uniform_like
@@ -65,8 +65,7 @@ class OptimalTransport(Estimator):
         plan = self._plan(points.movedim(0, -2), log_weights.movedim(0, -1))
 
         def transport(leaf: Tensor) -> Tensor:
-            with full_precision(leaf.device):
-                moved = plan @ leaf.reshape(*log_weights.shape, -1).movedim(0, -2)
+            moved = product(plan, leaf.reshape(*log_weights.shape, -1).movedim(0, -2))
             return moved.movedim(-2, 0).reshape(leaf.shape)
 
         particles = tree_map(transport, {**population.particles, "state": state})

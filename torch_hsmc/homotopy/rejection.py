@@ -10,7 +10,7 @@ from ..core import arguments, faults
 from ..core.memory import require_memory
 from ..core.printing import describe
 from ..core.tree import gather, select
-from ..core.weights import normalise, temper
+from ..core.weights import median, normalise, temper
 from ..importance import WeightedDraws
 from ..laws.coordinates import Coordinates
 from ..laws.switches import unvalidated
@@ -92,7 +92,7 @@ def _climb(bridge: PathBridge) -> Tensor:
         return log_gain.amax(0)
     free = coordinates.to_vector(bridge.start.state)
     best = log_gain.topk(min(_CLIMBERS, len(log_gain)), 0).indices
-    steps = (free - free.median(0).values).abs().median(0).values.expand(*best.shape, -1)
+    steps = median((free - median(free)).abs()).expand(*best.shape, -1)
     top, highest, rest = (gather(each, best) for each in (free, log_gain, bridge.start.state))
     for _ in range(_CLIMBS):
         free = top + steps * torch.randn_like(steps)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..core.weights import running_sum
+
 # Depths are values of −L. No group shallower than the first is a sentinel.
 _SHALLOWEST, _SURELY = 5e3, 1e9
 _STEP, _CLIFF, _FLAT = 10.0, 1e3, 1e-4
@@ -25,6 +27,6 @@ def sentinel_level(log_gain: Tensor) -> Tensor:
     above, below = depth[:-1], depth[1:]
     further = torch.cat([depth[3:], torch.full_like(depth[:2], torch.inf)])[: len(below)]
     plateau = (below >= _STEP * above) & (further - below <= _FLAT * below)
-    minority = (below >= _CLIFF * above) & (2 * finite[:-1].cumsum(0) >= finite.sum(0))
+    minority = (below >= _CLIFF * above) & (2 * running_sum(finite[:-1]) >= finite.sum(0))
     cuts = torch.where((plateau | minority) & (below >= _SHALLOWEST), below / 2, torch.inf)
     return -torch.cat([cuts, level[None]]).amin(0)

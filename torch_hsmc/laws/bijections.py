@@ -13,6 +13,7 @@ from torch.distributions import biject_to, constraints
 from torch.distributions.constraints import Constraint
 from torch.nn.functional import logsigmoid, pad
 
+from ..core.products import product
 from .edges import as_bound, inner_bounds, least
 from .placement import place
 from .supports import Angle, Range, ends_of, has_tensor_bounds
@@ -156,7 +157,7 @@ class Correlation(Registered):
         root, log_jacobian = super().from_free(free)
         powers = torch.arange(root.shape[-1] - 1, -1, -1, device=root.device)
         logs = root.diagonal(dim1=-2, dim2=-1).log()
-        return root @ root.mT, log_jacobian + (powers * logs).sum(-1)
+        return product(root, root.mT), log_jacobian + (powers * logs).sum(-1)
 
 
 class Covariance(Bijection):
@@ -177,7 +178,7 @@ class Covariance(Bijection):
         place_of = (size + (index * (index - 1) // 2).unsqueeze(-1) + index).tril(-1)
         unit = free[..., place_of].tril(-1) + torch.eye(size, device=free.device)
         root = logs.exp().unsqueeze(-1) * unit
-        return root @ root.mT, (size + 1) * logs + math.log(2)
+        return product(root, root.mT), (size + 1) * logs + math.log(2)
 
 
 def bijection(support: Constraint, tail: float = 1.0) -> Bijection:

@@ -97,7 +97,8 @@ def log_rising(start: Tensor, count: Tensor) -> Tensor:
 def _poisson(law: td.Poisson, value: Tensor) -> Tensor:
     rate, k = _wide(law.rate, value)
     # With an infinite rate no count has any probability; the difference would be NaN.
-    return times_log(k, log_or_minus_inf(rate.clamp(max=1e300))) - rate - (k + 1).lgamma()
+    finite = rate.clamp(max=torch.finfo(rate.dtype).max)
+    return times_log(k, log_or_minus_inf(finite)) - rate - (k + 1).lgamma()
 
 
 def _bernoulli(law: td.Bernoulli, value: Tensor) -> Tensor:

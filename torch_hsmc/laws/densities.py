@@ -12,9 +12,10 @@ from torch.distributions import Distribution, constraints
 from torch.nn.functional import logsigmoid
 
 from ..core.devices import full_precision, wide_dtype
+from ..core.products import product
 from ..core.weights import log_sum
 from . import counts, edges, normal
-from .placement import place, unexpanded
+from .placement import is_rounded_by_products, place, unexpanded
 from .supports import WRAPPERS, Angle, contains, ends_of, interior_point, is_transformed, support_of
 from .validity import invalid
 
@@ -145,7 +146,9 @@ def _stable(law: Distribution, value: Tensor) -> Tensor:
     if normal.is_normal(law):
         return normal.log_prob(law, value)
     formula = _kumaraswamy if isinstance(law, td.Kumaraswamy) else counts.formula_for(law)
-    if formula is None and not _cancels(law):
+    # A Gaussian with a triangular root solves for its residual, and multiplies no matrices.
+    rounded = is_rounded_by_products(law, value.device) and not isinstance(law, GAUSSIANS[0])
+    if formula is None and not _cancels(law) and not rounded:
         return law.log_prob(value)
     dtype, wide = _result_dtype(law, value), wide_dtype(value.device)
     if formula is not None:
@@ -218,7 +221,7 @@ def _labels(each: Tensor, batch_dims: int) -> Tensor:
 
 def _gaussian_marginal(law: Distribution, value: Tensor, observed: Tensor) -> Tensor:
     root = unexpanded(law.scale_tril, 2)  # type: ignore[attr-defined]
-    root, failed = torch.linalg.cholesky_ex(masked_covariance(root @ root.mT, observed))
+    root, failed = torch.linalg.cholesky_ex(masked_covariance(product(root, root.mT), observed))
     residual = torch.where(observed, value - law.mean, 0.0)
     centred = td.MultivariateNormal(
         residual.new_zeros(residual.shape[-1]), scale_tril=root, validate_args=False

@@ -14,7 +14,7 @@ from ..core.tracing import tracing
 from ..core.tree import align
 from . import normal
 from .edges import rounded
-from .placement import place, unexpanded
+from .placement import is_rounded_by_products, place, unexpanded
 from .supports import bounds, support_of, unwrapped
 from .validity import invalid, with_valid_parameters
 
@@ -52,7 +52,8 @@ def sample(distribution: Distribution, frame: Frame) -> tuple[Tensor, Tensor | N
     faulty, support = _invalid_for_drawing(distribution), support_of(distribution)
     if faulty is not None and (support.is_discrete or not distribution.has_rsample):
         distribution = with_valid_parameters(distribution)
-    if isinstance(law, _DRAWN_WIDE):
+    wide = isinstance(law, _DRAWN_WIDE) or is_rounded_by_products(law, frame.device)
+    if wide:
         distribution = place(distribution, frame.device, wide_dtype(frame.device))
     own = tuple(distribution.batch_shape)
     leading = len(frame.shape) - len(own)
@@ -61,7 +62,7 @@ def sample(distribution: Distribution, frame: Frame) -> tuple[Tensor, Tensor | N
         distribution, leading = distribution.expand(torch.Size(frame.shape)), 0
     with full_precision(frame.device):
         value = _draw(distribution, torch.Size(frame.shape[:leading]))
-    if isinstance(law, _DRAWN_WIDE):
+    if wide:
         value = value.to(frame.dtype)
     if not support.is_discrete:
         value = rounded(law, value)

@@ -5,12 +5,28 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from pyro.distributions import MultivariateStudentT
 from torch import Tensor, nn
-from torch.distributions import Distribution, Transform
+from torch.distributions import (
+    Distribution,
+    LowRankMultivariateNormal,
+    MultivariateNormal,
+    Transform,
+    Wishart,
+)
 from torch.distributions.transforms import _InverseTransform
 from torch.distributions.utils import lazy_property
 
+from ..core.products import rounds_products
 from .normal import is_normal
+
+_MULTIPLYING = (MultivariateNormal, LowRankMultivariateNormal, MultivariateStudentT, Wishart)
+_MATRICES = ("scale_tril", "covariance_matrix", "precision_matrix", "cov_factor")
+
+
+def is_rounded_by_products(law: Distribution, device: torch.device) -> bool:
+    """Whether TF32 would reach the matrix products of this family, unless it works in float64."""
+    return isinstance(law, _MULTIPLYING) and rounds_products(device.type)
 
 
 def tensors_of(distribution: object) -> Iterator[Tensor]:
@@ -43,9 +59,9 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
     ):
         return value
     if isinstance(value, Tensor):
-        if value.dtype != dtype and value.is_floating_point():
-            return value.to(device, dtype)
-        return value if value.device == device else value.to(device)
+        wanted = dtype if value.is_floating_point() else value.dtype
+        stays = value.dtype == wanted and value.device == device
+        return value if stays else _moved(value, device, wanted)
     if isinstance(value, list):
         items = [place(item, device, dtype) for item in value]
         return value if all(new is old for new, old in zip(items, value, strict=True)) else items
@@ -57,7 +73,8 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
         if isinstance(field, _PLACEABLE) and (name != "_inv" or type(value) is _InverseTransform):
             # Two names for one tensor, as a Categorical has, must stay so.
             twins = [new for old, new in moved.items() if value.__dict__[old] is field]
-            placed = twins[0] if twins else place(field, device, dtype)
+            shared = name in _MATRICES and isinstance(value, _MULTIPLYING)
+            placed = twins[0] if twins else (_place_once if shared else place)(field, device, dtype)
             if placed is not field:
                 moved[name] = placed
     if not moved:
@@ -69,6 +86,23 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
         if name[0] == "_" and isinstance(getattr(type(value), name, None), lazy_property):
             delattr(twin, name)
     return twin
+
+
+def _place_once(matrices: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    """A matrix that all particles share must not be copied for each."""
+    if matrices.dtype == dtype and matrices.device == device:
+        return matrices
+    return unexpanded(matrices, 2).to(device, dtype).expand(matrices.shape)
+
+
+def _moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    if tensor.is_cpu and device.type != "cpu" and not tensor.requires_grad:
+        single = unexpanded(tensor, 0)
+        if single.numel() == 1:
+            # One number travels as a kernel's argument, where a copy would wait for the device.
+            number = torch.empty((), dtype=dtype, device=device).fill_(single.reshape(()))
+            return number.expand(tensor.shape)
+    return tensor.to(device, dtype)
 
 
 _PLACEABLE = (Tensor, Distribution, Transform, list)

@@ -10,6 +10,8 @@ from torch import distributions as td
 from torch.distributions import Distribution, Transform, constraints
 from torch.distributions.constraints import Constraint
 
+from ..core.devices import wide_dtype
+
 Bound: TypeAlias = Tensor | float | None
 
 WRAPPERS = (td.Independent, pyro.MaskedDistribution, pyro.torch_distribution.ExpandedDistribution)
@@ -224,7 +226,7 @@ def _image(support: Constraint, transform: Transform) -> Constraint:
         return codomain
     sign = transform.sign
     if not affine:
-        ends = tuple(b if b is None else torch.as_tensor(b, dtype=torch.float64) for b in ends)  # type: ignore[assignment]
+        ends = tuple(b if b is None else _widened(b) for b in ends)  # type: ignore[assignment]
     first, second = (None if end is None else transform(end) for end in ends)
     if isinstance(sign, Tensor):
         lowest, highest = (
@@ -244,6 +246,11 @@ def _image(support: Constraint, transform: Transform) -> Constraint:
     if affine and isinstance(support, Angle | Range):
         return type(support)(lower, upper)
     return between(lower, upper, support.is_discrete and affine)
+
+
+def _widened(bound: Tensor | float) -> Tensor:
+    device = (bound if isinstance(bound, Tensor) else torch.empty(0)).device
+    return torch.as_tensor(bound, dtype=wide_dtype(device), device=device)
 
 
 def _is_monotone(transform: Transform) -> bool:

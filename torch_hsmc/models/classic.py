@@ -53,7 +53,7 @@ class StochasticVolatility(StateSpaceModel):
         return dist.Normal(self.nu + self.phi * x, self.sigma)
 
     def observation(self, x: Tensor, ctx: Context) -> dist.Normal:
-        return dist.Normal(0.0, (self.log_beta + x / 2).exp())
+        return dist.Normal(x.new_zeros(()), (self.log_beta + x / 2).exp())
 
 
 class NonlinearGrowth(StateSpaceModel):

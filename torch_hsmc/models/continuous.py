@@ -1,5 +1,6 @@
 """What simulators and diffusions share: a process in continuous time, observed at given times."""
 
+import math
 import numbers
 import warnings
 from collections.abc import Callable, Sequence
@@ -62,14 +63,23 @@ class Observed(StateSpaceModel):
 
     def at(self, table: Tensor, t: Tensor) -> Tensor:
         """Row ``t`` of a ``table`` that has one for each time."""
+        table, index = table.to(t.device), t.reshape(1)
+        if not t.is_cpu:
+            # An index beyond the table would end the use of a GPU, and a check would wait for it.
+            row = table.index_select(0, index.clamp(max=len(table) - 1))[0]
+            return row.masked_fill(t >= len(table), math.nan) if row.is_floating_point() else row
         try:
-            return table.to(t.device).index_select(0, t.reshape(1))[0]
+            return table.index_select(0, index)[0]
         except (IndexError, RuntimeError):
-            raise ValueError(
-                f"The model was given {len(table)} times, and step {int(t)} needs more. Give it "
-                "one time for each observation and each step of a forecast. If a proposal asked "
-                "for this step, leave it out: this model has no transition density."
-            ) from None
+            raise self.too_few_times(int(t)) from None
+
+    def too_few_times(self, t: int) -> ValueError:
+        """The error for a step ``t`` that lies beyond the clock."""
+        return ValueError(
+            f"The model was given {len(self.clock.span)} times, and step {t} needs more. Give it "
+            "one time for each observation and each step of a forecast. If a proposal asked "
+            "for this step, leave it out: this model has no transition density."
+        )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # The clock follows the device alone: as a buffer, it would be rounded by .float().
@@ -84,8 +94,8 @@ def clock_for(model: Process, times: Data) -> Clock:
     found = as_times(found, found.device)
     if found.dim() == 0 or found.numel() == 0:
         raise ValueError(f"times has shape {tuple(found.shape)}, but must be (*batch, T).")
-    found = found.movedim(-1, 0)
-    active = (~found.isnan()).flip(0).cumsum(0).flip(0) > 0
+    active = (~found.isnan()).flip(-1).cumsum(-1).flip(-1) > 0
+    found, active = found.movedim(-1, 0), active.movedim(-1, 0)
     return intervals(found, model.initial_time, None, active, not found.is_meta)[0]
 
 

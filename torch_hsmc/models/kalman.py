@@ -8,6 +8,7 @@ from pyro.distributions import MultivariateNormal
 from torch import Tensor
 
 from ..core.devices import full_precision, wide_dtype
+from ..core.products import product
 from ..laws.densities import masked_covariance
 
 
@@ -20,10 +21,9 @@ class Gaussian(NamedTuple):
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     """Batched matrices times batched vectors."""
-    with full_precision(vector.device):
-        if matrix.dim() == 2:
-            return vector @ matrix.mT
-        return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+    if matrix.dim() == 2:
+        return product(vector, matrix.mT)
+    return product(matrix, vector.unsqueeze(-1)).squeeze(-1)
 
 
 def identity_like(matrix: Tensor) -> Tensor:

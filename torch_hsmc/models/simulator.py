@@ -138,7 +138,11 @@ class Simulation(Observed):
 
     def require_times(self, rows: Row, batch: Sequence[int]) -> None:
         """Refuse an observation where a series' times are padding. It reads back."""
-        if self.clock.span.is_meta or not any(n == 0 for n in self.fewest[1:]):
+        if rows.t.is_meta:
+            return
+        if not rows.t.is_cpu and int(rows.t[-1]) >= len(self.most):
+            raise self.too_few_times(len(self.most))
+        if not any(n == 0 for n in self.fewest[1:]):
             return
         observed = (
             torch.ones_like(rows.y, dtype=torch.bool) if rows.observed is None else rows.observed
@@ -175,7 +179,8 @@ class Simulation(Observed):
             and not torch.compiler.is_compiling()
             and not ctx.t.is_meta
         ):
-            longest, shortest = self.most[int(ctx.t)], self.fewest[int(ctx.t)]
+            t = min(int(ctx.t), len(self.most) - 1)
+            longest, shortest = self.most[t], self.fewest[t]
         # A series that has finished its interval repeats its first substep, to no effect.
         dt = torch.where(counts > 0, span / counts.clamp(min=1), min(self.model.max_step, 1.0))
         start, narrow = start.to(wide), dt.to(frame.dtype)

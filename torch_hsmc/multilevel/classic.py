@@ -138,4 +138,4 @@ class Langevin(_Classic):
         return -(nu + 1) / 2 * x / torch.addcmul(nu, x, x)
 
     def observation(self, x: Tensor, ctx: Context) -> dist.Normal:
-        return dist.Normal(0.0, (self.log_tau + x / 2).exp())
+        return dist.Normal(x.new_zeros(()), (self.log_tau + x / 2).exp())

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.devices import full_precision, wide_dtype
+from ..core.devices import wide_dtype
+from ..core.products import product
 from ..core.tree import gather
 from ..core.weights import uniform_like
 from ..resampling import systematic
@@ -129,10 +130,9 @@ def leaders(log_likelihood: Tensor) -> Tensor:
 
 
 def _adapted(before: Tensor, centred: Tensor, shift: Tensor, peers: Tensor, heat: Heat) -> Tensor:
-    with full_precision(before.device):
-        spread = centred.movedim(0, -1) @ centred.movedim(0, -2) / len(centred)
-        own = heat.spread * spread + heat.travel * shift.unsqueeze(-1) * shift.unsqueeze(-2)
-        shared = torch.einsum("mk,kij->mij", peers / peers.sum(-1, keepdim=True), own)
+    spread = product(centred.movedim(0, -1), centred.movedim(0, -2)) / len(centred)
+    own = heat.spread * spread + heat.travel * shift.unsqueeze(-1) * shift.unsqueeze(-2)
+    shared = product(peers / peers.sum(-1, keepdim=True), own.flatten(1)).view_as(own)
     target = shared.lerp(own, heat.own)
     target = target.lerp(_variances(target).diag_embed(), heat.loosening)
     return before.lerp(target, heat.rate)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.devices import forked_random
 from ..core.population import Population
 from ..core.tree import Tree, leaves, tree_map
+from ..core.weights import median
 from ..data.series import Series
 from ..data.tables import Data
 from ..filters.base import Filter
@@ -108,7 +109,7 @@ class Likelihood:
     def reach(self, centres: Tensor) -> Tensor:
         """The longest walk ``(D,)`` for a pass: the prior's spread, or more if the starts left."""
         away = self.prior.coordinates.wrapped(centres, self.centre) - self.centre
-        reach = (2 * self.spread).maximum(3 * away.median(0).values.abs())
+        reach = (2 * self.spread).maximum(3 * median(away).abs())
         return reach.masked_fill(self.low.isfinite(), _LOG_REACH)
 
     def redrawn(self, swarm: Tensor, where: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, constraints
 
 from ..core.tree import Tree, tree_map
+from ..core.weights import median
 from ..data.context import Context
 from ..data.layout import Layout
 from ..laws import typical
@@ -92,7 +93,7 @@ class Units(nn.Module):
         rows = []
         for samples in (first, later):
             samples = samples.flatten(0, -2).nan_to_num(0.0, 0.0, 0.0)
-            location = samples.median(0).values
+            location = median(samples)
             scale = (samples - location).abs().mean(0)
             constant = scale <= 1e-5 * location.abs()
             scale = torch.where(constant, location.abs() + (location == 0), scale)
