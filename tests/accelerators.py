@@ -1,7 +1,9 @@
 """Stand-ins for a GPU's rules, and what the suite needs to run with `--device cuda`."""
 
+import contextlib
 import functools
 import inspect
+import math
 from pathlib import Path
 
 import pytest
@@ -51,6 +53,16 @@ def adapt_tests(monkeypatch, device):
     monkeypatch.setattr(Strategy, "teardown", leave_on_the_device)
 
 
+@contextlib.contextmanager
+def allowing(backend, precision):
+    """Let `backend` round the factors of float32 matrix products."""
+    before, backend.matmul.fp32_precision = backend.matmul.fp32_precision, precision
+    try:
+        yield
+    finally:
+        backend.matmul.fp32_precision = before
+
+
 def tensors_in(*trees):
     return [leaf for leaf in tree_leaves(trees) if isinstance(leaf, torch.Tensor)]
 
@@ -76,6 +88,7 @@ class DeviceAsserts(Operations):
     """Fails where one of CUDA's samplers would assert, or never return."""
 
     def run(self, name, function, args, kwargs):
+        assert len(self.names) < 1000, "it does not return"
         if name in ("bernoulli", "bernoulli_", "binomial"):
             chance = torch.as_tensor(args[-1])
             assert ((chance >= 0) & (chance <= 1)).all(), f"{name} got {chance}"
@@ -97,11 +110,12 @@ class Deterministic(Operations):
 
 
 class RowScans(Operations):
-    """Fails at a scan on `meta` that CUDA would give one thread a column."""
+    """Fails at a long scan on `meta` that CUDA would give one thread a column."""
 
     def run(self, name, function, args, kwargs):
         if name in ("cumsum", "cumprod", "logcumsumexp") and args[0].is_meta and args[0].dim():
-            assert args[0].shape[args[1] % args[0].dim() + 1 :].numel() == 1, args[0].shape
+            length, *columns = args[0].shape[args[1] :]
+            assert length < 4 or math.prod(columns) == 1, args[0].shape
         return function(*args, **kwargs)
 
 

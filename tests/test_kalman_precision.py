@@ -43,7 +43,12 @@ MODELS = {
 def case(name, scale, steps=7):
     """The model's six arguments in float32, and a series with gaps at its start."""
     a, q, c, r, p = (torch.tensor(np.array(given)).float() for given in MODELS[name])
-    y = torch.randn(steps, len(c), generator=torch.Generator(torch.get_default_device()).manual_seed(0)) + 2
+    y = (
+        torch.randn(
+            steps, len(c), generator=torch.Generator(torch.get_default_device()).manual_seed(0)
+        )
+        + 2
+    )
     y[0], y[2, 0] = math.nan, math.nan
     return [a, q, c, r, torch.linspace(0.5, 1, len(a)), scale * p], y
 

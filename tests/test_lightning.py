@@ -251,7 +251,9 @@ SERIES = torch.arange(12.0).reshape(6, 2) / 6
 FITS = {
     "shuffled": lambda: (DataLoader(SERIES, 2, shuffle=True), batches(GOOD)),
     "generator": lambda: (
-        DataLoader(SERIES, 2, shuffle=True, generator=torch.Generator(SERIES.device).manual_seed(1)),
+        DataLoader(
+            SERIES, 2, shuffle=True, generator=torch.Generator(SERIES.device).manual_seed(1)
+        ),
     ),
     "simulated": lambda: (DataLoader(Simulated(), batch_size=None),),
     "fresh": lambda: (Fresh(),),

@@ -29,7 +29,13 @@ def _like(like: Tensor, value: Tensor | float) -> Tensor:
 def _broadcast(*values: Tensor | float) -> tuple[Tensor, ...]:
     floats = [value * 1.0 for value in values]
     tensors = [value for value in floats if isinstance(value, Tensor)]
-    return broadcast_all(*[_like(tensors[0], v) if tensors and type(v) is float else v for v in floats])
+    return broadcast_all(
+        *[_like(tensors[0], v) if tensors and type(v) is float else v for v in floats]
+    )
+
+
+def _binomial(count: Tensor, chance: Tensor) -> Tensor:
+    return torch.empty_like(count) if count.is_meta else torch.binomial(count, chance)
 
 
 class CompetingExits(TorchDistribution):
@@ -95,12 +101,12 @@ class CompetingExits(TorchDistribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """The numbers that leave, ``(*sample_shape, *batch, K)``."""
         shape, (chances, hazard) = (*sample_shape, *self.batch_shape), self._chances()
-        left = torch.binomial(
+        left = _binomial(
             self.total_count.to(hazard).expand(shape), -(-hazard).expm1().expand(shape)
         )
         later, counts = chances.flip(-1).cumsum(-1).flip(-1), []
         for share in (chances / later).nan_to_num(0.0).unbind(-1)[:-1]:
-            counts.append(torch.binomial(left, share.expand(shape)))
+            counts.append(_binomial(left, share.expand(shape)))
             left = left - counts[-1]
         return torch.stack([*counts, left], -1).to(self.rates.dtype)
 

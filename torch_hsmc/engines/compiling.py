@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
-from torch.utils import _pytree as pytree
+from torch.utils._pytree import tree_map_only
 
 from ..core.faults import InferenceWarning
-from ..core.tree import T, Tree, leaves
+from ..core.tree import T, Tree
 from .native.trace import NeedsGradient, NoCompiler, Unsupported
 from .snapshot import Snapshot
 
@@ -77,19 +77,9 @@ def _read_options(choice: Mapping[str, object]) -> tuple[Pairs, Pairs]:
     return tuple(options.items()), tuple(arguments.items())
 
 
-def _capturable(compiled: Callable[..., T], replayed: bool) -> Callable[..., T]:
-    """``compiled``, as a CUDA graph needs it. ``replayed`` says that it may be one."""
-
-    def call(*arguments: object) -> T:
-        tensors = (leaf for each in arguments for leaf in leaves(each) if isinstance(leaf, Tensor))
-        first = next(tensors, None)
-        # Else the numbers in a law such as Normal(0.0, 1.0) would be copied from the host.
-        with contextlib.nullcontext() if first is None or first.is_cpu else first.device:
-            made = compiled(*arguments)
-        # A replay overwrites what the last one returned, and the loop keeps every step's records.
-        return pytree.tree_map_only(Tensor, Tensor.clone, made) if replayed else made
-
-    return call
+def _with_own_results(compiled: Callable[..., T]) -> Callable[..., T]:
+    """A CUDA graph overwrites what it last returned, and the loop keeps every step's records."""
+    return lambda *arguments: tree_map_only(Tensor, Tensor.clone, compiled(*arguments))
 
 
 @contextlib.contextmanager
@@ -239,7 +229,7 @@ class Compiler:
         try:
             with _settings():
                 compiled = _compiled(function, tuple(options.items()), self._arguments)
-                return use(_capturable(compiled, replayed))
+                return use(_with_own_results(compiled) if replayed else compiled)
         except (exc.TorchDynamoException, exc.FailOnRecompileLimitHit) as failure:
             reason = "\n".join(str(failure).strip().splitlines()[:2])
             if options.get("cpp_wrapper") and isinstance(failure, exc.ShortenTraceback):

@@ -16,7 +16,7 @@ from . import normal
 from .edges import rounded
 from .placement import is_rounded_by_products, place, unexpanded
 from .supports import bounds, support_of, unwrapped
-from .validity import invalid, with_valid_parameters
+from .validity import counts_trials, invalid, with_valid_parameters
 
 # Their samplers work with 1 − p or with sums near n, which float32 rounds.
 _DRAWN_WIDE = (td.Binomial, td.NegativeBinomial, td.Geometric, td.Kumaraswamy, pyro.BetaBinomial)
@@ -50,7 +50,8 @@ def sample(distribution: Distribution, frame: Frame) -> tuple[Tensor, Tensor | N
         if value.shape[: len(frame.shape)] == frame.shape:
             return value, None
     faulty, support = _invalid_for_drawing(distribution), support_of(distribution)
-    if faulty is not None and (support.is_discrete or not distribution.has_rsample):
+    tosses = support.is_discrete or not distribution.has_rsample or isinstance(law, pyro.Rejector)
+    if faulty is not None and tosses:
         distribution = with_valid_parameters(distribution)
     wide = isinstance(law, _DRAWN_WIDE) or is_rounded_by_products(law, frame.device)
     if wide:
@@ -78,11 +79,10 @@ def sample(distribution: Distribution, frame: Frame) -> tuple[Tensor, Tensor | N
 
 def _invalid_for_drawing(distribution: Distribution) -> Tensor | None:
     faulty, law = invalid(distribution), unwrapped(distribution)
-    ranges = getattr(type(law), "arg_constraints", None)
-    trials = ranges.get("total_count") if isinstance(ranges, dict) else None
-    if faulty is not None and trials is not None and trials.is_discrete:
+    if faulty is not None and counts_trials(law):
         # The density extends to a number of trials that is not whole, but the sampler does not.
-        broken = unexpanded(vars(law)["total_count"], 0) % 1 != 0
+        trials = unexpanded(vars(law)["total_count"], 0)
+        broken = (trials % 1 != 0) | (trials < 0)
         spare = len(distribution.event_shape) - len(law.event_shape)
         faulty = faulty | (broken.flatten(-spare).any(-1) if spare else broken)
     return faulty
@@ -90,8 +90,8 @@ def _invalid_for_drawing(distribution: Distribution) -> Tensor | None:
 
 def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
     law = unwrapped(distribution)
-    if isinstance(law, td.VonMises):  # Its sampler never returns at 0 or at infinity.
-        concentration = law.concentration.clamp(1e-12, 1e15)
+    if isinstance(law, td.VonMises):
+        concentration = law.concentration
         if (trace := tracing()) is not None:
             full = shape + distribution.batch_shape + distribution.event_shape
             turned = trace.von_mises(concentration.expand(full)) + law.loc.detach()

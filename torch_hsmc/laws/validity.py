@@ -4,10 +4,12 @@ A parameter on its bound is valid: a scale of 0 can be drawn from, and a mean of
 """
 
 import copy
+import math
 
 import torch
 from pyro.distributions import AffineBeta
 from torch import Tensor
+from torch import distributions as td
 from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
@@ -38,11 +40,31 @@ def with_valid_parameters(distribution: Distribution) -> Distribution:
     twin = copy.copy(distribution)
     for name, inner in _nested(distribution).items():
         setattr(twin, name, with_valid_parameters(inner))
+    ranges = _ranges(distribution)
     for name, flag in _violations(distribution).items():
-        value = getattr(distribution, name)
-        if innermost(distribution.arg_constraints[name]).event_dim < 2:
-            setattr(twin, name, torch.where(flag, 0.5, value))
+        if innermost(ranges[name]).event_dim < 2:
+            setattr(twin, name, torch.where(flag, 0.5, getattr(distribution, name)))
+    if counts_trials(distribution):
+        vars(twin)["total_count"] = vars(twin)["total_count"].nan_to_num(0, 0, 0).clamp(min=0)
+    if isinstance(twin, td.VonMises):  # Its sampler never returns at 0 or at infinity.
+        twin.concentration = twin.concentration.clamp(1e-12, 1e15)
     return twin
+
+
+def counts_trials(distribution: Distribution) -> bool:
+    """Whether it has a ``total_count`` that its sampler needs to be a whole number."""
+    trials = _ranges(distribution).get("total_count")
+    return trials is not None and trials.is_discrete
+
+
+def _ranges(distribution: Distribution) -> dict[str, Constraint]:
+    try:
+        ranges = distribution.arg_constraints
+    except NotImplementedError:
+        return {}
+    # A subclass may list only the arguments from which it makes the probabilities.
+    inherits = isinstance(distribution, td.Categorical) and "probs" not in ranges
+    return {**td.Categorical.arg_constraints, **ranges} if inherits else ranges
 
 
 def _nested(distribution: Distribution) -> dict[str, Distribution]:
@@ -56,17 +78,18 @@ def _nested(distribution: Distribution) -> dict[str, Distribution]:
 
 def _violations(distribution: Distribution) -> dict[str, Tensor]:
     """For each parameter that has a range, where it lies outside it."""
-    try:
-        ranges = distribution.arg_constraints
-    except NotImplementedError:
-        return {}
     found = {}
-    for name, constraint in ranges.items():
+    for name, constraint in _ranges(distribution).items():
         value = distribution.__dict__.get(name)
         if isinstance(value, Tensor) and value.is_floating_point():
             flag = _outside(innermost(constraint), value.detach(), "logits" in name)
             if flag is not None:
                 found[name] = flag
+    if isinstance(distribution, td.Gamma | td.NegativeBinomial):
+        # An infinite shape and an infinite rate would hand NaN to a Poisson sampler.
+        for name in ("concentration", "total_count"):
+            if name in found:
+                found[name] = found[name] | (unexpanded(vars(distribution)[name], 0) == math.inf)
     return found
 
 
