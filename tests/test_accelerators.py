@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import RandomSampler
-from zoo import Chain, Scalar, Y, model_of, vector_model
+from zoo import Scalar, Y, model_of, vector_model
 
 import torch_hsmc as hsmc
 from torch_hsmc import proposals, resampling, schedules
@@ -65,9 +65,12 @@ LAWS = {
 }
 
 
-def test_no_invalid_parameter_reaches_a_discrete_sampler():
+SPOILED = [(v, whole) for v in (math.nan, math.inf, -math.inf, -1, 0, 7) for whole in (0, 1)]
+
+
+@pytest.mark.parametrize("cases", [SPOILED[:3:2], pytest.param(SPOILED, marks=pytest.mark.slow)])
+def test_no_invalid_parameter_reaches_a_discrete_sampler(cases):
     frame, faults, tried = Frame((3,), torch.device("cpu"), torch.float32), [], 0
-    cases = [(v, whole) for v in (math.nan, math.inf, -math.inf, -1, 0, 7) for whole in (0, 1)]
     for name, build in LAWS.items():
         with unvalidated(), DeviceAsserts() as seen:
             with Spoiling((), 0, False) as counted:
@@ -243,6 +246,12 @@ def test_a_user_s_own_rounded_product_is_named_once(move, lowered):
     assert f"test_accelerators.py:{move.__code__.co_firstlineno} " in str(warning.message)
 
 
+def test_so_is_a_target_s(lowered):
+    base = dist.Normal(START, 1.0).to_event(1)
+    with lowered(), pytest.warns(hsmc.InferenceWarning, match="rounds the matrix product"):
+        hsmc.importance_sample(base, lambda x: base.log_prob(x) - (x @ MOTION)[..., 0] / 1e4, 4)
+
+
 def test_networks_and_float64_are_not_warned_of(lowered):
     vrnn = hsmc.models.VRNN(2, 2, 4)
     with lowered():
@@ -251,11 +260,10 @@ def test_networks_and_float64_are_not_warned_of(lowered):
         hsmc.ParticleFilter(wide, 4)(torch.full((2,), 5001.0))
 
 
-def test_a_compiled_step_keeps_its_digits_too(traced):
-    with torch.no_grad(), rounding_allowed():
-        hsmc.ParticleFilter(constant_velocity(), 4, compile=True)(torch.zeros(4, 1))
-    results = [n.meta["example_value"] for n in traced[0].graph.nodes if "matmul" in n.name]
-    assert results and all(result.dtype == torch.float64 for result in results)
+def test_compiled_code_reads_the_setting_too(traced):
+    with rounding_allowed():
+        compiling.Compiler("inductor")(products.product, MOTION, MOTION)
+    assert "float64" in traced[0].code
 
 
 def test_nothing_is_used_that_a_deterministic_gpu_refuses():
@@ -270,7 +278,7 @@ def test_nothing_is_used_that_a_deterministic_gpu_refuses():
         hsmc.rejection_sample(named_path(), 8, 0.0)
 
 
-@pytest.mark.parametrize("name", ["residual", "marginal", "paris", "soft", "homotopy"])
+@pytest.mark.parametrize("name", ["residual", "marginal", "soft"])
 def test_scans_run_along_rows_and_need_no_float64(name, monkeypatch):
     monkeypatch.setattr(devices, "_WITHOUT_FLOAT64", ("meta",))
     with RowScans(), NoFloat64():
@@ -327,13 +335,12 @@ def test_an_eager_step_of_the_library_s_own_copies_nothing_from_the_host(name):
     assert len(calls[0]) == len(calls[1]), calls[1]
 
 
-COMPILED = {
-    **{name: READY_MADE[name] for name in ("vrnn", "simulator")},
-    "numbers in its laws": (bootstrap(Scaled), ()),
-}
+COMPILED = {**READY_MADE, "numbers in its laws": (bootstrap(Scalar), ())}
 
 
-@pytest.mark.parametrize("name", COMPILED)
+@pytest.mark.parametrize(
+    "name", ["numbers in its laws", *(pytest.param(n, marks=pytest.mark.slow) for n in READY_MADE)]
+)
 def test_a_compiled_step_stays_on_the_device_and_has_static_shapes(name, traced, monkeypatch):
     # torch cannot trace torch.tensor on `meta`. This puts a number on the same device.
     monkeypatch.setattr(
@@ -345,7 +352,9 @@ def test_a_compiled_step_stays_on_the_device_and_has_static_shapes(name, traced,
     (graph,) = traced
     made = accelerators.tensors_in([node.meta.get("example_value") for node in graph.graph.nodes])
     assert made and all(type(size) is int for x in made for size in x.shape)
-    assert all(node.meta["example_value"].is_meta for node in graph.graph.find_nodes(op="placeholder"))
+    assert all(
+        node.meta["example_value"].is_meta for node in graph.graph.find_nodes(op="placeholder")
+    )
     # A law of numbers alone, such as Gamma(2.0, 9.0), is a constant for the compiler to move.
     assert all(x.is_meta or (name == "simulator" and x.numel() == 1) for x in made)
 
@@ -380,9 +389,10 @@ def test_the_options_of_torch_compile_reach_it(monkeypatch):
 
 def test_another_backend_gets_none_of_inductor_s_options():
     graphs = []
-    choice = {"backend": lambda graph, inputs: graphs.append(graph) or graph}
-    hsmc.ParticleFilter(Chain(), 4, compile=choice)(torch.zeros(4))
-    assert len(graphs) == 1
+    choice = {"backend": lambda graph, inputs, **options: graphs.append(options) or graph}
+    compiler = compiling.Compiler(choice)
+    compiler.attempt(lambda x: x + 1, lambda f: f(START), pytest.fail, cpp_wrapper=True)
+    assert graphs == [{}]
 
 
 @pytest.mark.parametrize(

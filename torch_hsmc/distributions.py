@@ -97,13 +97,13 @@ class CompetingExits(TorchDistribution):
         """The same law, with this batch shape."""
         return CompetingExits(self.total_count.expand(batch_shape), self.rates, self.dt, False)
 
-    @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """The numbers that leave, ``(*sample_shape, *batch, K)``."""
-        shape, (chances, hazard) = (*sample_shape, *self.batch_shape), self._chances()
-        left = _binomial(
-            self.total_count.to(hazard).expand(shape), -(-hazard).expm1().expand(shape)
-        )
+        with torch.no_grad():  # Not a decorator, which torch.compile cannot follow.
+            chances, hazard = self._chances()
+            total = self.total_count.detach().to(hazard)
+        shape = (*sample_shape, *self.batch_shape)
+        left = _binomial(total.expand(shape), -(-hazard).expm1().expand(shape))
         later, counts = chances.flip(-1).cumsum(-1).flip(-1), []
         for share in (chances / later).nan_to_num(0.0).unbind(-1)[:-1]:
             counts.append(_binomial(left, share.expand(shape)))
@@ -170,10 +170,9 @@ class MeanNegativeBinomial(TorchDistribution):
         """The same law, with this batch shape."""
         return MeanNegativeBinomial(self.rate.expand(batch_shape), self.dispersion, False)
 
-    @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Counts ``(*sample_shape, *batch)``."""
-        mean, k = self._wide()
+        mean, k = (parameter.detach() for parameter in self._wide())
         noise = Gamma(k, k, validate_args=False).sample(torch.Size(sample_shape))
         return torch.poisson(mean * noise).to(self.rate.dtype)
 

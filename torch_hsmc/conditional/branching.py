@@ -13,7 +13,6 @@ from ..core.selection import Criterion, Resampler
 from ..core.tree import Tree, align, gather, tree_map
 from ..core.weights import normalise, running_sum, score, uniform_like
 from ..data.series import Series
-from ..engines.compiling import CompileChoice
 from ..filters.selection import Selection
 from ..filters.state import FilterState
 from ..gradients import Estimator
@@ -34,7 +33,7 @@ class _Branching(KalmanMixture):
         num_particles: int,
         *,
         checkpoint: int | None = None,
-        compile: CompileChoice = False,
+        compile: bool = False,
         validate: bool = True,
     ) -> None:
         marginal = Marginalised(model)
@@ -99,7 +98,7 @@ class LookaheadFilter(_Branching):
         criterion: str | Criterion = "ess",
         gradient: str | Estimator = "pathwise",
         checkpoint: int | None = None,
-        compile: CompileChoice = False,
+        compile: bool = False,
         validate: bool = True,
     ) -> None:
         super().__init__(
