@@ -19,6 +19,7 @@ from zoo import Scalar, Y
 
 import torch_hsmc as hsmc
 from torch_hsmc.engines.native import build, launch
+from torch_hsmc.engines.native.job import STEPS
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 ROOT = Path(__file__).resolve().parents[1]
@@ -93,7 +94,7 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(monkeypatch):
     pf, call = hsmc.ParticleFilter(Scalar(), 1_000_000, compile="native"), launch.Launcher._call
 
     def interrupted(self, job):
-        if job.steps > 1000:
+        if job[STEPS] > 1000:
             threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         return call(self, job)
 

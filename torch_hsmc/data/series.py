@@ -1,6 +1,7 @@
 """From a user's observations, covariates and lengths to the rows that the time loop reads."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple, cast
 
@@ -41,6 +42,19 @@ class Row(NamedTuple):
     inputs: Tree
     features: Tree = None
     earlier: Tree = None
+
+
+class ChecksData:
+    """A model that has a check of its own for the data."""
+
+    @property
+    def takes_any_data(self) -> bool:
+        """Whether the check cannot fail."""
+        raise NotImplementedError
+
+    def require_data(self, rows: Row, batch: Sequence[int]) -> None:
+        """Refuse ``rows`` that the model cannot take."""
+        raise NotImplementedError
 
 
 class Series(NamedTuple):
@@ -170,6 +184,8 @@ def fit_panel(
     values = spread(values.to(device, dtype), len(own), batch)
     inputs = tree_map(lambda covariate: covariate.spread(batch), found)
     t = torch.arange(values.shape[0], device=device)
+    if validate and lengths is None and all(map(_is_finite, (values, *leaves(inputs)))):
+        return Series(layout, Row(t + start if start else t, values, None, None, inputs)), panel
     observed: Tensor | None = ~values.isnan()
     active = None
     if lengths is not None:
@@ -321,6 +337,10 @@ def _lengths(
 def _refuse_rounding(counts: Tensor, dtype: torch.dtype) -> None:
     if ((counts.to(dtype).to(counts.dtype) - counts).to(torch.float32).abs() >= 1).any():
         raise ValueError(f"y holds integers that {dtype} would round. Call model.double().")
+
+
+def _is_finite(values: Tensor) -> bool:
+    return math.isfinite(values.detach().sum())
 
 
 def _check_values(values: Tensor, observed: Any, inputs: Tree, layout: Layout) -> Tensor | None:

@@ -56,6 +56,7 @@ class Snapshot:
         self.root, self._ignored = root, ignored
         self._seen: dict[int, object] = {}
         self._views: list[object] = []  # Live iterables, whose items must stay the same objects.
+        self._empty: list[object] = []
         self._globals: list[tuple[dict[str, object], str]] = []
         self._attributes: list[tuple[object, str]] = []
         self._arrays: list[Tensor | np.ndarray] = []
@@ -70,7 +71,7 @@ class Snapshot:
 
     def holds(self) -> bool:
         """Whether all of it is as it was, but for the values of ``learned``."""
-        if self._then is None:
+        if self._then is None or any(self._empty):
             return False
         try:
             (objects, values), learned = self._now(), list(map(_contents, self.learned))
@@ -138,10 +139,11 @@ class Snapshot:
 
     def _of_instance(self, item: object) -> Iterator[object]:
         if isinstance(item, dict | types.MappingProxyType):
-            self._views += [item.keys(), item.values()] if item else [item]
+            self._views += [item.keys(), item.values()] if item else []
+            self._empty += [] if item else [item]
             yield from (*item.keys(), *item.values())
         elif isinstance(item, list | set | tuple | frozenset):
-            self._views += [item] * isinstance(item, list | set)
+            (self._views if item else self._empty).extend([item] * isinstance(item, list | set))
             yield from item
         else:
             # A class that is written in C, or that has slots, holds more than its __dict__ shows.
@@ -161,6 +163,9 @@ class Snapshot:
 
     def _of_class(self, cls: type) -> Iterator[object]:
         for base in cls.__mro__:
+            if base is not cls and id(base) in self._seen:
+                continue
+            self._seen[id(base)] = base
             package = base.__module__.partition(".")[0]
             if package == "torch_hsmc" or package not in _TRUSTED:
                 self._views.append(vars(base).values())

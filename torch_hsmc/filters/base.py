@@ -1,5 +1,6 @@
 """What all filters share: the call, online stepping, forecasts and the checks for faults."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -16,14 +17,13 @@ from ..core.progress import progress_bar
 from ..core.selection import resample_if_due
 from ..core.tree import Tree, leaves
 from ..data.layout import Layout, hidden_gradient
-from ..data.series import Series, prepare
+from ..data.series import ChecksData, Series, prepare
 from ..data.tables import Data
 from ..engines.compiling import Compiler
 from ..engines.loop import Records, scan
 from ..laws.parts import is_deterministic, plus
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, require_model
-from ..models.simulator import Simulation
 from ..models.step import Step
 from ..resampling import systematic
 from .collapse import warn_of_doubt
@@ -234,7 +234,7 @@ class Filter(nn.Module):
             names = tuple(inputs) if isinstance(inputs, dict) else None
             memo, key = self.compiler.memo(self), (given, names, t > 0, timed)
             layout = memo.get(key)
-        with unvalidated():
+        with unvalidated() if layout is None else contextlib.nullcontext():
             series = prepare(
                 self.model,
                 y,
@@ -245,8 +245,8 @@ class Filter(nn.Module):
                 timed=timed,
                 layout=layout,
             )
-        if self.validate and isinstance(self.model, Simulation):
-            self.model.require_times(series.rows, series.layout.batch)
+        if self.validate and isinstance(self.model, ChecksData):
+            self.model.require_data(series.rows, series.layout.batch)
         memo[key] = series.layout
         return series.resized(self.num_particles)
 

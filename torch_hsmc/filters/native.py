@@ -175,12 +175,12 @@ class NativeSteps:
     def record(self, outcome: Outcome, rows: Row) -> Record:
         """The records of the steps that were taken."""
         asked, (mean, averaged, peaks), like = self.outputs, outcome.measures, outcome.ess
-        worst = {
-            what: torch.zeros_like(like).masked_fill(found, math.nan)
-            for what, found in outcome.faults.items()
-        }
-        sizes = [peak.reshape(*like.shape, -1).float() for peak in peaks.values()]
-        largest = torch.cat(sizes, -1).amax(-1) if sizes else None
+        worst = largest = None
+        if outcome.faults is not None:
+            zeros = torch.zeros_like(like)
+            worst = {what: zeros.masked_fill(at, math.nan) for what, at in outcome.faults.items()}
+            sizes = [peak.reshape(*like.shape, -1).float() for peak in peaks.values()]
+            largest = torch.cat(sizes, -1).amax(-1) if sizes else None
         history, quantiles = None if outcome.history is None else History(*outcome.history), None
         if history and asked.quantiles is not None:
             state, log_weights, _ = tree_map(lambda leaf: leaf.transpose(0, 1), history)

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.tree import Tree, leaves
+from ..core.population import Population
+from ..core.tree import Tree, leaves, rebuild
 from ..data.layout import Layout
-from ..data.series import Row, Series
+from ..data.series import ChecksData, Row, Series
 from ..engines.native.launch import Launcher
 from ..engines.native.program import kinds
-from ..models.simulator import Simulation
 from .native import NativeSteps, takes_data_as_given
 from .recording import Outputs, Recorder
 from .state import FilterState
@@ -23,12 +23,12 @@ _EXACT_COUNTS = 2**24
 
 
 class Shortcut(NamedTuple):
-    """The program of a step whose data were complete, and the kinds of data that it takes."""
+    """The program of a step whose data were complete, and the kinds of tensors that it takes."""
 
     native: NativeSteps
     launcher: Launcher
     layout: Layout
-    data: object
+    kinds: object
 
     @staticmethod
     def after(owner: "Filter", series: Series, state: FilterState) -> "Shortcut | None":
@@ -38,40 +38,43 @@ class Shortcut(NamedTuple):
             return None
         if not takes_data_as_given(owner):
             return None
-        if isinstance(owner.model, Simulation) and owner.model.counts.dim() > 1:
-            return None  # Its series may have run out of times, which the filter checks.
+        if isinstance(owner.model, ChecksData) and not owner.model.takes_any_data:
+            return None
         native = owner.native_steps(Recorder(owner, layout, outputs), 0)
         launcher = native.known(state.population.particles, rows)
-        data = kinds((rows.y, rows.inputs))
-        return None if launcher is None else Shortcut(native, launcher, layout, data)
+        particles = state.population.particles
+        if launcher is None or next(iter(particles)) != "state":
+            return None
+        return Shortcut(native, launcher, layout, kinds((rows.y, rows.inputs, particles)))
 
     def step(self, state: FilterState, y: Tree, inputs: Tree) -> FilterState | None:
         """The next state, or ``None`` if these data need the filter's own checks."""
-        native, launcher, layout, _ = self
-        if isinstance(y, float | int) and abs(y) < _EXACT_COUNTS:
+        (native, launcher, layout, expected), before, total = self, state.population, state.total
+        if type(y) is not Tensor and isinstance(y, float | int) and abs(y) < _EXACT_COUNTS:
             y = torch.full((), y, dtype=layout.frame.dtype, device="cpu")
-        given = [y, *(inputs.values() if isinstance(inputs, dict) else leaves(inputs))]
-        if state.population is None or state.total is None or state.ended is not None:
+        data = [y, *(inputs.values() if isinstance(inputs, dict) else leaves(inputs))]
+        if before is None or total is None or state.ended is not None:
             return None
-        if not all(map(_is_plain, given)) or kinds((y, inputs), 0) != self.data:
+        if not all(map(_is_plain, data)):
             return None
-        before = state.population.move(native.packed(state.population.particles, None))
-        t = torch.full((), state.t, device="cpu")
-        tables = launcher.accepts(before) and launcher.program.table([t, *given])
-        if not tables:
+        given = leaves(before)
+        found = kinds(y, 0), kinds(inputs, 0), kinds(before.particles)
+        if found != expected or not launcher.fits(given):
             return None
-        results = launcher.run(before, tables, None)
-        log_factor = results.records[0, ..., 0]
-        # A fault, an extinction or a large count is reported just as after any other run.
-        values = results.records.numpy()
-        if results.faults.any() or not abs(values).max() < _EXACT_COUNTS:
+        # Making a tensor of the time takes a fiftieth of a step, and few models read it.
+        t = torch.full((), state.t, device="cpu") if launcher.program.replay.reads_time else y
+        if (tables := launcher.program.table([t, *data])) is None:
+            return None
+        results = launcher.run(given, tables, None)
+        if results.remarkable:
             native.report(launcher, results, Row(t, y, None, None, inputs), state.t)
-        population = native.leaving(results.population).population
-        return FilterState(state.t + 1, population, state.total + log_factor, layout=state.layout)
+        after = Population(rebuild(before.particles, results.after), results.after[-1])
+        total = total + (results.records[0, ..., 0] if layout.batch else results.records.tolist()[0][0])
+        return FilterState(state.t + 1, after, total, layout=state.layout)
 
 
 def _is_plain(item: Tree) -> bool:
     """Whether it is a tensor with nothing missing, which needs no gradient."""
     if type(item) is not Tensor or not item.is_cpu or item.requires_grad:
         return False
-    return math.isfinite(item.sum() if item.dim() else item)
+    return math.isfinite((item.sum() if item.dim() else item).item())

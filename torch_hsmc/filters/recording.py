@@ -82,12 +82,17 @@ class Cloud(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """A step's sums over particles. ``worst`` is NaN or +inf where something watched was."""
+    """A step's sums over particles.
+
+    Attributes:
+        worst: NaN or +inf where something watched was. ``None`` if an engine has found that there
+            is nothing to report.
+    """
 
     mean: Tree
     variance: Tree
     ess: Tensor
-    worst: dict[str, Tensor]
+    worst: dict[str, Tensor] | None
     largest_count: Tensor | None
 
 
@@ -165,22 +170,22 @@ class Recorder:
 
     def report(self, blocks: list[Record], first: int) -> None:
         """Raise for the earliest fault in ``blocks``, which begin at step ``first``, or warn."""
-        if not self.owner.validate or not blocks:
+        if not self.owner.validate or all(b.summary and b.summary.worst is None for b in blocks):
             return
         # A message names the user's series, and not our copies of it.
         copies, start = tuple(range(1, 1 + self.layout.copied_dims)), first
         factors = [b.log_factor.sum(copies) if copies else b.log_factor for b in blocks]
         summaries = [block.summary for block in blocks if block.summary is not None]
         for block, summary, log_factors in zip(blocks, summaries, factors, strict=True):
-            worst = summary.worst
+            worst = summary.worst or {}
             if block.active is not None:
                 worst = {what: value.where(block.active, 0.0) for what, value in worst.items()}
             worst = {what: value.amax(copies) for what, value in worst.items()} if copies else worst
             faults.require_finite(worst, log_factors, start)
             start += len(log_factors)
         faults.warn_of_extinction(torch.cat(factors), first)
-        counts = [summary.largest_count for summary in summaries]
-        faults.report_rounding(None if counts[0] is None else torch.cat(counts))  # type: ignore[arg-type]
+        counts = [each.largest_count for each in summaries if each.largest_count is not None]
+        faults.report_rounding(torch.cat(counts) if counts else None)
 
     def _summary(self, cloud: Cloud) -> Summary:
         w = cloud.log_weights.exp()

@@ -155,7 +155,8 @@ def assemble(
     """The result of a run that began at ``start``. ``hidden`` is a zero to add to its estimates."""
     (layout, rows), t = series, start.t + series.steps
     # The first step watches other methods than the later ones do.
-    found = join([b._replace(summary=b.summary and b.summary._replace(worst={})) for b in blocks])
+    reported = {"worst": None, "largest_count": None}
+    found = join([b._replace(summary=b.summary and b.summary._replace(**reported)) for b in blocks])
     if len(found.log_factor) < series.steps:
         found = join([found, _at_rest(found, series.steps - len(found.log_factor))])
     assert found.summary is not None
@@ -170,7 +171,8 @@ def assemble(
         lagged = lagged_means(found.lagged, last, lengths, outputs.lag)
 
     def timed(tree: T, leading: int = 0) -> T:
-        return tree_map(lambda leaf: leaf.movedim(0, leading + len(layout.batch)), tree)
+        place = leading + len(layout.batch)
+        return tree_map(lambda leaf: leaf.movedim(0, place), tree) if place else tree
 
     state = FilterState(
         t,

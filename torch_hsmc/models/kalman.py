@@ -137,6 +137,12 @@ def check_covariance(name: str, value: Tensor) -> None:
         )
 
 
+def check_variance(name: str, value: Tensor) -> None:
+    """The same for scalars, in the few operations that a sampler can afford at every move."""
+    if not value.is_meta and not (value >= 0).all():
+        check_covariance(name, value[..., None, None])
+
+
 def _slack(covariance: Tensor) -> Tensor:
     """How far rounding may have lowered each variance. A vague one excuses no other."""
     variances = _diagonal(covariance).abs()

@@ -98,7 +98,8 @@ class LinearGaussian(StateSpaceModel):
             if not scalar:
                 kalman.check_shape(name, getattr(self, name), axes, sizes)
             if name.endswith("covariance"):
-                kalman.check_covariance(name, self._matrix(getattr(self, name)))
+                check = kalman.check_variance if scalar else kalman.check_covariance
+                check(name, getattr(self, name))
         variances = [getattr(self, name) for name in _COVARIANCES]
         self._noiseless = scalar and any(not v.is_meta and bool((v == 0).any()) for v in variances)
 

@@ -13,7 +13,7 @@ from ..core.tracing import tracing
 from ..core.tree import Tree, align, leaves, select
 from ..data.context import Context, draws_of
 from ..data.panel import read_times
-from ..data.series import Row
+from ..data.series import ChecksData, Row
 from ..data.tables import Data
 from ..engines.substeps import in_stretches
 from ..laws.parts import Law, parts_of, plus, whole_of
@@ -89,7 +89,7 @@ class SimulatorModel(Process):
         return self.at_times(found).simulate(found.shape[-1], batch_shape, inputs)
 
 
-class Simulation(Observed):
+class Simulation(Observed, ChecksData):
     """What :meth:`SimulatorModel.at_times` gives. Each law is the point that was simulated."""
 
     model: SimulatorModel
@@ -136,7 +136,12 @@ class Simulation(Observed):
     def _update(self, x: Tree, y: Tensor, ctx: Context) -> Tree:
         return self.model.update(x, y, self._at_end(ctx))
 
-    def require_times(self, rows: Row, batch: Sequence[int]) -> None:
+    @property
+    def takes_any_data(self) -> bool:
+        """Whether all its series share their times, so that none has padding."""
+        return self.counts.dim() == 1
+
+    def require_data(self, rows: Row, batch: Sequence[int]) -> None:
         """Refuse an observation where a series' times are padding. It reads back."""
         if rows.t.is_meta:
             return

@@ -74,7 +74,7 @@ class PairedSteps(NativeSteps):
         rank = len(self.layout.batch)
         errors = tree_map(lambda leaf: leaf.select(rank, 0).unsqueeze(1), outcome.errors)
         like = outcome.ess
-        faults = {what: flags[..., None].expand_as(like) for what, flags in outcome.faults.items()}
+        faults = tree_map(lambda flags: flags[..., None].expand_as(like), outcome.faults)
         turned = self._outward(outcome._replace(population=None, faults=faults, history=None))  # type: ignore[arg-type]
         record = super().record(turned, rows)
         assert record.summary is not None

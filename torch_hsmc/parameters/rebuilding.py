@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..core.tree import Tree, tree_map
 from ..data.series import Series
-from ..engines.native.recipe import Recipe
 from ..engines.native.runner import Programs
 from ..engines.native.trace import Unsupported
 from ..filters.base import Filter, Mutation, Policy
@@ -23,9 +22,6 @@ from ..models.step import Step
 
 class _RebuiltSteps(NativeSteps):
     owner: "Rebuilt"
-
-    def recipe(self) -> Recipe:
-        return super().recipe()._replace(always_starts=True)
 
     def programs(self) -> Programs:
         return self.owner.programs

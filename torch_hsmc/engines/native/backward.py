@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-from ...core.population import Population
-from ...core.tree import leaves
 from .job import WayBack, columns, pointer
 from .launch import Launcher, Results
 from .recipe import Inheritance
@@ -34,11 +32,11 @@ class Reversal:
             *(*inheritance, len(given) - 1, *map(pointer, self._columns)),
         )
 
-    def run(self, before: Population, tables: Tables, active: Tensor | None) -> Results:
+    def run(self, before: Sequence[Tensor], tables: Tables, active: Tensor | None) -> Results:
         """The launcher's results, of which the log-factors and the history have gradients."""
         with torch.no_grad():
             results = self.launcher.run(before, tables, active)
-        given = (*tables[:3], *leaves(before))
+        given = (*tables[:3], *before)
         log_factors, *learned = _Run.apply(_Kept(self, results, active), *given)
         pasts = list(results.pasts)
         for number, past in zip(self.learned, learned, strict=True):
@@ -55,7 +53,7 @@ class Reversal:
             saved[3 : 3 + count],
             saved[3 + count :],
         )
-        (steps, substeps), series = substepped.shape[:2], launcher.plan.series
+        steps, substeps, series = len(timed), substepped.shape[1], launcher.plan.series
         of_factors, *given = [None if slope is None else slope.contiguous() for slope in slopes]
         if of_factors is None:
             of_factors = torch.zeros(steps, series, dtype=launcher.dtype, device="cpu")
@@ -99,7 +97,7 @@ class _Run(torch.autograd.Function):
     def forward(ctx: FunctionCtx, kept: _Kept, *inputs: Tensor) -> tuple[Tensor, ...]:
         results = kept.results
         # All that is large is saved through autograd, so that a checkpoint can let go of it.
-        ctx.kept = kept._replace(results=results._replace(population=None, pasts=[]))  # type: ignore[attr-defined, arg-type]
+        ctx.kept = kept._replace(results=results._replace(after=[], pasts=[]))  # type: ignore[attr-defined]
         ctx.save_for_backward(*inputs, *results.pasts)
         ctx.set_materialize_grads(False)
         return results.records[..., 0].clone(), *(results.pasts[k] for k in kept.reversal.learned)

@@ -42,19 +42,33 @@ class WayBack(ctypes.Structure):
     )
 
 
-class Job(ctypes.Structure):
-    """One call."""
+class Job(NamedTuple):
+    """One call. Each field is an integer or an address, and those of its tensors follow them."""
 
-    _fields_ = _fields(
-        (ctypes.c_void_p, "plan"),
-        (ctypes.c_int64, "steps threads shares_series"),
-        (ctypes.c_void_p, "parallel tensors fixed timed substepped narrow"),
-        (ctypes.c_int64, "timed_stride substep_stride substeps"),
-        (ctypes.c_void_p, "seeds active records"),
-        (ctypes.c_int64, "fields"),
-        (ctypes.c_void_p, "faults resampled way_back"),
-        (ctypes.c_int64, "stop"),
-    )
+    stop: int
+    remarkable: int
+    plan: int
+    steps: int
+    threads: int
+    shares_series: int
+    parallel: int
+    fixed: int
+    timed: int
+    substepped: int
+    narrow: int
+    timed_stride: int
+    substep_stride: int
+    substeps: int
+    seeds: int
+    active: int
+    records: int
+    fields: int
+    faults: int
+    resampled: int
+    way_back: int
+
+
+STOP, REMARKABLE, STEPS, WAY_BACK = map(Job._fields.index, ("stop", "remarkable", "steps", "way_back"))
 
 
 class Slot(NamedTuple):

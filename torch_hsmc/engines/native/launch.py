@@ -1,5 +1,6 @@
 """Calling the built runtime on torch's memory."""
 
+import array
 import contextlib
 import ctypes
 import math
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from ...core.population import Population
 from ...core.tree import Tree, leaves, rebuild, tree_map
-from .job import Job, Plan, Slot, columns, pointer
+from .job import REMARKABLE, STOP, WAY_BACK, Job, Plan, Slot, columns, pointer
 from .program import Program, kinds
 from .recipe import SCHEMES, Outcome, Past, Recipe
 from .replay import Tables
@@ -22,23 +23,32 @@ from .replay import Tables
 # In operations on one particle: the least for which a thread is started, the least in a step for
 # which a series is split, and the most that Ctrl-C has to wait for.
 _THREADED, _SPLIT, _BRIEF = 2**21, 2**18, 2**33
+_CPU = torch.device("cpu")
 _BLOCK = 512  # As in resampling.h.
 
 # The entry to the OpenMP library that torch has loaded. Without one, a run takes a single thread.
 _PROCESS = ctypes.CDLL(None) if os.name == "posix" else None
-_PARALLEL = ctypes.cast(getattr(_PROCESS, "GOMP_parallel", 0), ctypes.c_void_p).value
+_PARALLEL = ctypes.cast(getattr(_PROCESS, "GOMP_parallel", 0), ctypes.c_void_p).value or 0
 
 
 class Results(NamedTuple):
-    """What the runtime wrote. ``records`` and the bits of ``faults`` are ``(steps, *batch, ·)``."""
+    """What the runtime wrote.
 
-    population: Population
+    Attributes:
+        after: The leaves of the last population.
+        records, faults, resampled: For each step and series: numbers, bits, and a flag.
+        remarkable: False if no step has a fault, lost all its weight, or has a large maximum.
+        log_factors: With their gradient, if they have one.
+    """
+
+    after: list[Tensor]
     records: Tensor
-    faults: np.ndarray
+    faults: array.array
     pasts: list[Tensor]
     seeds: Tensor
-    resampled: np.ndarray | None
-    log_factors: Tensor | None = None  # With their gradient.
+    resampled: array.array | None
+    remarkable: bool = False
+    log_factors: Tensor | None = None
 
 
 class Launcher:
@@ -66,6 +76,10 @@ class Launcher:
         counts = [sum(math.prod(s.event) for s in self._slots(kind)) for kind in program.measures]
         members, count = math.prod(self.pair), len(self.slots)
         self.fields = 2 * members + sum(counts) * (1 + self.has_families) + counts[0]
+        self._shapes = [(frame + event, dtype) for event, dtype in self.slots]
+        self._flags = [k for k, x in enumerate(leaves(program.particles)) if x.dtype is torch.bool]
+        self._likes = program.measures, program.measures.spread, program.measures if self.pair else None
+        self._events = [self.pair, self.pair, *(slot.event for slot in self._slots(self._likes))]
         self.work = size * (kernel.cost[0] + kernel.cost[1] * program.replay.substeps)
         # The job's tensors are the new particles, any history, and any old particles.
         self._arrays = arrays = [
@@ -87,38 +101,38 @@ class Launcher:
 
     def accepts(self, before: Population) -> bool:
         """Whether the code can take ``before``, whose memory it reads like its own results'."""
-        weights = before.log_weights
-        fits = weights.shape == self.frame + self.pair and weights.dtype is self.dtype
-        learned = {*self.program.learned, len(self.slots) - 1} if self.learns else ()
-        plain = all(
-            x.is_cpu
-            and len(x) == self.frame[0]
-            and not (x.requires_grad and torch.is_grad_enabled() and k not in learned)
-            for k, x in enumerate(leaves(before))
-        )
-        return fits and plain and kinds(before.particles) == self.takes
+        return kinds(before.particles) == self.takes and self.fits(leaves(before))
 
-    def run(self, before: Population | None, tables: Tables, active: Tensor | None) -> Results:
-        """Take the steps of ``tables``."""
-        frame, series, steps = self.frame, self.plan.series, len(tables.timed)
-        after = [torch.empty(frame + event, dtype=t, device="cpu") for event, t in self.slots]
+    def fits(self, given: Sequence[Tensor]) -> bool:
+        """The same, for the leaves of a population whose particles are of the right kinds."""
+        learned = {*self.program.learned, len(given) - 1} if self.learns else ()
+        for number, (leaf, (shape, _)) in enumerate(zip(given, self._shapes, strict=True)):
+            loses = leaf.requires_grad and number not in learned and torch.is_grad_enabled()
+            if loses or leaf.shape != shape or not leaf.is_cpu:
+                return False
+        return given[-1].dtype is self.dtype
+
+    def run(self, before: Sequence[Tensor], tables: Tables, active: Tensor | None) -> Results:
+        """Take the steps of ``tables``, from the leaves of a population or from none."""
+        frame, series, steps = self.frame, self.plan.series, tables.timed.shape[0]
+        after = [torch.empty(shape, dtype=dtype, device=_CPU) for shape, dtype in self._shapes]
         # Each series is written in one piece, which the particles' own layout would scatter.
         lead = (steps, series, frame[0])
-        pasts = [torch.empty(lead + event, dtype=t, device="cpu") for event, t in self.pasts]
-        records = torch.empty((steps, *frame[1:], self.fields), dtype=self.dtype, device="cpu")
-        results = Results(
-            Population(None, after[-1]),
-            records,
-            np.zeros((steps, *frame[1:]), np.uint64),
+        pasts = [torch.empty(lead + event, dtype=t, device=_CPU) for event, t in self.pasts]
+        written = (
+            after,
+            torch.empty((steps, *frame[1:], self.fields), dtype=self.dtype, device=_CPU),
+            array.array("Q", bytes(8 * steps * series)),
             pasts,
             # One seed for each step, so that a run in pieces repeats an unbroken one.
-            torch.randint(2**62, (steps,), device="cpu"),
-            np.empty(steps * series, np.bool_) if self.learns else None,
+            torch.randint(2**62, (steps,), device=_CPU),
+            array.array("B", bytes(steps * series)) if self.learns else None,
         )
-        self._launch(results, [*after, *pasts, *self.stored(leaves(before))], tables, active, None)
-        return results._replace(
-            population=Population(_restored(self.program.particles, after), after[-1])
-        )
+        tensors = [*after, *pasts, *self.stored(before)]
+        remarkable = self._launch(Results(*written), tensors, tables, active, 0)
+        for number in self._flags:
+            after[number] = after[number].bool()
+        return Results(*written, remarkable)
 
     def stored(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """The leaves of a population, as the runtime reads them."""
@@ -141,59 +155,79 @@ class Launcher:
         tensors: Sequence[Tensor | None],
         tables: Tables,
         active: Tensor | None,
-        way_back: int | None,
-    ) -> None:
+        way_back: int,
+    ) -> bool:
         size, series, (fixed, timed, substepped, _) = self.frame[0], self.plan.series, tables
-        pointers = (ctypes.c_void_p * len(tensors))(
-            *[0 if x is None else x.data_ptr() for x in tensors]
-        )
+        (steps, timed_stride), (_, substeps, substep_stride) = timed.shape, substepped.shape
         active = None if active is None else active.contiguous()
-        narrow = fixed.detach().float()
-        each = self.work * (1 if way_back is None else 3)
-        work = each * series * len(timed)
+        narrow = fixed.detach().float() if self.program.kernel.has_layers else fixed
+        each = self.work * (3 if way_back else 1)
+        work = each * series * steps
         threads = torch.get_num_threads() if work >= _THREADED and _PARALLEL else 1
         splits = series < threads and size >= 2 * _BLOCK and each >= _SPLIT
-        job = Job(
-            *(ctypes.addressof(self.plan), len(timed)),
-            *(min(threads, size // _BLOCK if splits else series), splits),
-            *(_PARALLEL, ctypes.addressof(pointers)),
-            *(table.data_ptr() for table in (fixed, timed, substepped, narrow)),
-            *(timed.shape[1], substepped.shape[2], substepped.shape[1]),
-            *(results.seeds.data_ptr(), None if active is None else active.data_ptr()),
-            *(results.records.data_ptr(), self.fields, pointer(results.faults)),
-            *(None if results.resampled is None else pointer(results.resampled), way_back, 0),
+        threads = min(threads, size // _BLOCK if splits else series)
+        fields = Job(
+            0,
+            0,
+            ctypes.addressof(self.plan),
+            steps,
+            threads,
+            splits,
+            _PARALLEL,
+            fixed.data_ptr(),
+            timed.data_ptr(),
+            substepped.data_ptr(),
+            narrow.data_ptr(),
+            timed_stride,
+            substep_stride,
+            substeps,
+            results.seeds.data_ptr(),
+            0 if active is None else active.data_ptr(),
+            results.records.data_ptr(),
+            self.fields,
+            results.faults.buffer_info()[0],
+            0 if results.resampled is None else results.resampled.buffer_info()[0],
+            way_back,
         )
+        job = array.array("Q", [*fields, *[0 if x is None else x.data_ptr() for x in tensors]])
         if not (self._call(job) if work < _BRIEF else self._interruptibly(job)):
             raise MemoryError(f"There is no memory for num_particles={size}. Use fewer.")
+        return bool(job[REMARKABLE])
+
+    def fault_bits(self, results: Results) -> np.ndarray:
+        """``(steps, *batch)``."""
+        return np.frombuffer(results.faults, np.uint64).reshape(-1, *self.frame[1:])
 
     def outcome(self, results: Results) -> Outcome:
         """``results``, in the structure of the recipe's own."""
-        measures, (population, records, faults, pasts, *_) = self.program.measures, results
-        likes = (measures, measures.spread, measures if self.has_families else None)
-        events = [self.pair, self.pair, *(slot.event for slot in self._slots(likes))]
-        pieces = records.split([math.prod(event) for event in events], -1)
-        supply = (p.reshape(p.shape[:-1] + event) for p, event in zip(pieces, events, strict=True))
+        records, pasts, faults = results.records, results.pasts, None
+        if any(self._events):
+            pieces = records.split([math.prod(event) for event in self._events], -1)
+            pairs = zip(pieces, self._events, strict=True)
+            supply = (piece.reshape(piece.shape[:-1] + event) for piece, event in pairs)
+        else:
+            supply = (piece for piece in records.unbind(-1))
         log_factor, ess = next(supply), next(supply)
         log_factor = log_factor if results.log_factors is None else results.log_factors
-        found: list[Tree] = [tree_map(lambda _: next(supply), like) for like in likes]
+        found: list[Tree] = [tree_map(lambda _: next(supply), like) for like in self._likes]
         means, variance, errors = found
         pasts = pasts[: len(pasts) - self.tilts]
         pasts = [x.movedim(2, 1).reshape(len(x), *self.frame, *x.shape[3:]) for x in pasts]
-        seen = {
-            what: faults & np.uint64(1 << bit) != 0 for what, bit in self.program.faults.items()
-        }
+        if results.remarkable:
+            bits, named = self.fault_bits(results), self.program.faults.items()
+            faults = {what: torch.from_numpy(bits & np.uint64(1 << bit) != 0) for what, bit in named}
         return Outcome(
-            *(population, log_factor, ess, means, variance, errors),
-            {what: torch.from_numpy(flags) for what, flags in seen.items()},
+            Population(rebuild(self.program.particles, results.after), results.after[-1]),
+            *(log_factor, ess, means, variance, errors, faults),
             Past(_restored(self.kept, pasts), pasts[-2], pasts[-1].long()) if pasts else None,
         )
 
-    def _call(self, job: Job) -> bool:
+    def _call(self, job: array.array) -> bool:
         kernel = self.program.kernel
-        run = kernel.way_back.run if kernel.way_back and job.way_back else kernel.run
-        return run(ctypes.addressof(job))
+        run = kernel.way_back.run if kernel.way_back and job[WAY_BACK] else kernel.run
+        return run(job.buffer_info()[0])
 
-    def _interruptibly(self, job: Job) -> bool:
+    def _interruptibly(self, job: array.array) -> bool:
         """Run in another thread, since only the main one can be interrupted, and only in Python."""
         finished, results = threading.Event(), list[bool]()
 
@@ -207,7 +241,7 @@ class Launcher:
             while not finished.wait(0.1):
                 pass
         finally:
-            job.stop = 1
+            job[STOP] = 1
             while worker.is_alive():  # It is still writing to our tensors.
                 with contextlib.suppress(KeyboardInterrupt):
                     worker.join()

@@ -53,6 +53,7 @@ class Kernel(NamedTuple):
         twins: For each level, two arrays of places whose numbers must be equal.
         cost: About how many operations a particle's step takes, outside its loop and inside.
         room: The bytes that a stage works in.
+        has_layers: Whether it reads the fixed pool in float32.
     """
 
     run: Callable[[int], bool]
@@ -61,6 +62,7 @@ class Kernel(NamedTuple):
     twins: list[tuple[Level, Codes, Codes]]
     cost: tuple[int, int]
     room: int
+    has_layers: bool
     way_back: Backward | None
 
 
@@ -90,9 +92,9 @@ class Program(NamedTuple):
     sizes: list[int]
     learned: set[int]
 
-    def tables(self, rows: Tree) -> Tables:
-        """The shared numbers of the steps in ``rows``."""
-        tables = self.replay.tables(leaves(rows))
+    def tables(self, rows: list[Tensor]) -> Tables:
+        """The shared numbers of some steps, from the leaves of their data."""
+        tables = self.replay.tables(rows)
         if not self._is_shared(tables):
             raise Unsupported(_BY_POSITION)
         return tables
@@ -108,7 +110,7 @@ class Program(NamedTuple):
 
     def _is_shared(self, tables: Tables) -> bool:
         for level, first, second in self.kernel.twins:
-            values = tables[level].detach().numpy()
+            values = tables[level].numpy(force=True)
             if values.take(first, -1).tobytes() != values.take(second, -1).tobytes():
                 return False
         return True
@@ -254,6 +256,7 @@ def _build(tracer: Tracer, other: Tracer, rows: Tree, dtype: torch.dtype) -> Ker
         np.array(places, np.int32).reshape(-1, series).T.copy(),
         twins,  # type: ignore[arg-type]
         *(stages["mutate"].cost, max(code.room for code in groups[0])),
+        any("shared.narrow" in code.text for code in stages.values()),
         way_back,
     )
 
@@ -277,5 +280,5 @@ def _joined(places: list[Codes], series: int) -> Tensor:
 def _numbers(lowered: Lowered, tracer: Tracer, rows: Tree) -> np.ndarray:
     """The shared numbers of the first step and substep, as the code reads them."""
     fixed, timed, substepped, _ = tracer.shared.replay().table([leaf[0] for leaf in leaves(rows)])
-    pools = [pool.numpy() for pool in (fixed, timed[0], substepped[0, 0])]
+    pools = [pool.flatten().numpy() for pool in (fixed, timed, substepped)]
     return np.array([pools[level][indices] for level, indices in lowered.columns.places])

@@ -70,7 +70,6 @@ class Recipe(NamedTuple):
             then have that dimension after the batch, and the last two leaves are family labels.
         trusts_checks: Whether to assume that a check such as ``(scale > 0).all()`` passes, and to
             give the run up if it does not. Running it again is biased toward passing.
-        always_starts: Whether even a small cloud's first step is to be native.
         learning: ``None`` if no gradient is needed. Otherwise ``keep`` must pick all branches.
     """
 
@@ -82,7 +81,6 @@ class Recipe(NamedTuple):
     keep: Callable[[Tree], Tree] | None
     pair: tuple[int, ...] = ()
     trusts_checks: bool = False
-    always_starts: bool = False
     learning: Learning | None = None
 
 
@@ -101,7 +99,8 @@ class Outcome(NamedTuple):
         measures: The weighted means and the maxima.
         variance: Of ``measures.spread``.
         errors: For a level, the variance of each first member's mean less its partner's.
-        faults: By description, True ``(steps, *batch)`` where a particle showed it.
+        faults: By description, True ``(steps, *batch)`` where a particle showed it. ``None`` if
+            there is no fault, every log-factor is finite, and every maximum is below 2²⁴.
     """
 
     population: Population
@@ -110,5 +109,5 @@ class Outcome(NamedTuple):
     measures: Measures
     variance: Tree
     errors: Measures | None
-    faults: dict[str, Tensor]
+    faults: dict[str, Tensor] | None
     history: Past | None

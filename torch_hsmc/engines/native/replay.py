@@ -10,7 +10,7 @@ from .trace import Level
 
 _ZERO, _TRUE = torch.zeros(1, dtype=torch.float64, device="cpu"), torch.tensor([True], device="cpu")
 _NO_SUBSTEPS, _NO_ASSUMPTIONS = _ZERO[None], _TRUE[:0]
-_ONE_STEP = _NO_SUBSTEPS[None], _NO_ASSUMPTIONS[None]
+_UNREAD = _ZERO[:0].view(0, 0, 0), _NO_ASSUMPTIONS[None]
 
 
 class Ref(NamedTuple):
@@ -93,6 +93,9 @@ class Replay:
         self._pools, self._sources, self._counter = pools, sources, counter
         self._rows = [ref.number for ref in rows]
         self._operations = [[o for o in operations if o.results[0].level is lv] for lv in Level]
+        arguments = [item for o in operations for item in (*o.arguments, *o.options.values())]
+        arguments += [assumption.ref for assumption in assumptions]
+        self.reads_time = self._rows[0] in {ref.number for ref in refs_in(arguments)}
         self._steady = None if sources else self._run(Level.FIXED, {})
 
     def tables(self, rows: Sequence[Tensor]) -> Tables:
@@ -104,6 +107,9 @@ class Replay:
         # What is merely repeated over time is worked out once. The first leaf is the time itself.
         dims = (0, *[0 if leaf.stride(0) or leaf.requires_grad else None for leaf in rows[1:]])
         given = [leaf if dim == 0 else leaf[0] for leaf, dim in zip(rows, dims, strict=True)]
+        if self._counter is None and not self.assumptions:
+            timed = torch.vmap(lambda *row: self._step(values, row)[0], dims)(*given)
+            return Tables(fixed, timed.contiguous(), *_UNREAD)
         timed, substepped, later = torch.vmap(lambda *row: self._step(values, row), dims)(*given)
         holds = later & holds if self.assumptions else later
         return Tables(fixed, timed.contiguous(), substepped.contiguous(), holds)
@@ -114,7 +120,7 @@ class Replay:
         fixed, holds = self._steady or self._run(Level.FIXED, values)
         timed, substepped, later = self._step(values, row)
         if self._counter is None and not self.assumptions:
-            return Tables(fixed, timed[None], *_ONE_STEP)
+            return Tables(fixed, timed[None], *_UNREAD)
         return Tables(fixed, timed[None], substepped[None].contiguous(), (holds & later)[None])
 
     def _step(self, values: dict[int, Tensor], row: Sequence[Tensor]) -> tuple[Tensor, ...]:

@@ -1,7 +1,6 @@
 """One run of a filter on the native engine, a stretch of steps at a time."""
 
 import contextlib
-import math
 from typing import TypeAlias
 
 import numpy as np
@@ -25,9 +24,6 @@ Programs: TypeAlias = dict[object, Launcher | str]
 
 _TABLE_NUMBERS, _MOST_TABLE_NUMBERS = 2**20, 2**26
 _RETRACES = 8  # And one more for every 64 steps.
-
-# Below this torch's sums take one thread, and its first step is about as quick as a native one.
-_NATIVE_START = 2**14
 
 _ERRORS = {
     OUT_OF_RANGE: (IndexError, "an index is out of range for the tensor that it indexes"),
@@ -64,9 +60,8 @@ class Runner:
         """
         if self._error is not None:
             raise self._error
-        starts = self.recipe.always_starts or math.prod(self.frame) >= _NATIVE_START
         learning = self.recipe.learning
-        if before is None and (self.recipe.pair or learning or not starts):
+        if before is None and (self.recipe.pair or learning):
             return None
         given = () if learning or not torch.is_grad_enabled() else leaves((before, rows))
         if any(leaf.requires_grad for leaf in given):
@@ -85,9 +80,9 @@ class Runner:
 
         def launch() -> Outcome:
             if learning is None or before is None:
-                results = launcher.run(before, tables, active)
+                results = launcher.run(leaves(before), tables, active)
             else:
-                results = Reversal(launcher, learning.inheritance).run(before, tables, active)
+                results = Reversal(launcher, learning.inheritance).run(leaves(before), tables, active)
             # The error waits for the next call, so that an earlier NaN is recorded and told first.
             outcome, self._error = checked(launcher, results, self.start + done)
             return outcome if learning is None else learning.summarise(outcome)
@@ -118,12 +113,13 @@ class Runner:
             if known is None and before is not None and not launcher.accepts(before):
                 raise Unsettled
             steps = 1 if before is None else self._stretch(launcher)
-            tables = launcher.program.tables(tree_map(lambda leaf: leaf[:steps], rows))
+            given = [leaf[:steps] if len(leaf) > steps else leaf for leaf in leaves(rows)]
+            tables = launcher.program.tables(given)
         except Unsupported:
             raise
         except Exception as error:
             raise Untraceable(f"tracing it raised {type(error).__name__}: {error}"[:300]) from error
-        if tables.holds.all():
+        if not launcher.program.replay.assumptions or tables.holds.all():
             self.programs[key] = launcher
             return launcher, tables
         step, assumption = (~tables.holds).nonzero()[0].tolist()
@@ -161,13 +157,16 @@ def key_of(frame: tuple[int, ...], dtype: torch.dtype, parents: Tree, rows: Tree
 
 def checked(launcher: Launcher, results: Results, first: int) -> tuple[Outcome, Exception | None]:
     """The steps before any at which torch would have raised, and its error."""
-    outcome, raised = launcher.outcome(results), results.faults >> np.uint64(FAILED_CHECK)
-    if not raised.any():
+    outcome = launcher.outcome(results)
+    if not results.remarkable:
+        return outcome, None
+    bits = launcher.fault_bits(results)
+    if not (raised := bits >> np.uint64(FAILED_CHECK)).any():
         return outcome, None
     if (raised & np.uint64(1)).any():
         raise Unsupported("a particle failed one of the model's own checks")
     step, *series = np.argwhere(raised)[0].tolist()
-    kind, what = _ERRORS[int(results.faults[(step, *series)]).bit_length() - 1]
+    kind, what = _ERRORS[int(bits[(step, *series)]).bit_length() - 1]
     error = kind(f"At step {first + step}{of_series(series)}, {what}. compile=False shows where.")
     if not step:
         raise error

@@ -69,7 +69,9 @@ class Crew {
                            plan_.columns + here_.series * plan_.num_columns};
     const u64 faults = stage({inputs(rank), outputs(rank), i32(count), shared, key(first, purpose),
                               &rooms_[rank * room_], sums});
-    if (faults) __atomic_or_fetch(&job_.faults[cell()], faults, __ATOMIC_RELAXED);
+    if (!faults) return;
+    __atomic_or_fetch(&job_.faults[cell()], faults, __ATOMIC_RELAXED);
+    job_.remark();
   }
 
   const Job& job_;

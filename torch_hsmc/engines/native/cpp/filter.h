@@ -41,6 +41,11 @@ class Filter : public Crew {
       }
       for (i64 m = 0; m < plan_.members; ++m) {
         record[m] = moves ? weights_[m].normaliser.log_sum() : 0;
+        if (!(__builtin_fabs(record[m]) < INF)) job_.remark();
+      }
+      const Real* peaks = record + 2 * plan_.members + plan_.spread + plan_.averaged;
+      for (i64 m = 0; m < plan_.peaked; ++m) {
+        if (!(peaks[m] < 0x1p24)) job_.remark();
       }
       if (plan_.history) remember();
     }

@@ -62,11 +62,12 @@ struct WayBack {
 };
 
 struct Job {
+  i64 stop;        // Set from another thread, to abandon the run.
+  i64 remarkable;  // Set if there is a fault, or a log-factor or a maximum that is not ordinary.
   const Plan* plan;
   i64 steps;
   i64 threads, shares_series;  // Whether threads split each series, or take whole ones.
   Parallel parallel;
-  char* const* tensors;
   const double *fixed, *timed, *substepped;
   const float* narrow;
   i64 timed_stride, substep_stride, substeps;
@@ -75,10 +76,13 @@ struct Job {
   // (steps, series, fields): log-factors, ESSs, measures, variances, and any from the families.
   void* records;
   i64 fields;
-  u64* faults;  // (steps, series)
+  u64* faults;               // (steps, series)
   unsigned char* resampled;  // (steps, series), or null.
   const WayBack* way_back;
-  i64 stop;     // Set from another thread, to abandon the run.
+
+  // The addresses of the tensors follow in memory.
+  char* tensor(i64 number) const { return reinterpret_cast<char* const*>(this + 1)[number]; }
+  void remark() const { __atomic_store_n(const_cast<i64*>(&remarkable), 1, __ATOMIC_RELAXED); }
 };
 
 }  // namespace hsmc

@@ -19,7 +19,7 @@ struct Place {
 
   char* of(const Column& column) const {
     const i64 offset = column.offset + series * column.series_stride + step * column.step_stride;
-    return job.tensors[column.tensor] + offset;
+    return job.tensor(column.tensor) + offset;
   }
   void read(const Column& column, void* array, i64 first, i64 count) const {
     copy(column.width, static_cast<char*>(array), column.width, of(column), column.particle_stride,
@@ -33,6 +33,9 @@ struct Place {
  private:
   static void copy(i64 width, char* to, i64 to_stride, const char* from, i64 from_stride, i64 first,
                    i64 count) {
+    if (to_stride == from_stride && to_stride == width) {
+      return void(__builtin_memcpy(to + first * width, from + first * width, count * width));
+    }
     by_width(width, [=](auto word) {
       for (i64 i = first; i < first + count; ++i) {
         __builtin_memcpy(to + i * to_stride, from + i * from_stride, sizeof word);

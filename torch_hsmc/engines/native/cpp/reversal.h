@@ -68,7 +68,7 @@ class Reversal : public Crew {
 
   template <class T>
   void add_given(const Column& column, T* to) const {
-    if (!job_.tensors[column.tensor]) return;
+    if (!job_.tensor(column.tensor)) return;
     const char* from = here_.of(column);
     for (i64 i = 0; i < size_; ++i) {
       to[i] += *reinterpret_cast<const T*>(from + i * column.particle_stride);
