@@ -105,7 +105,9 @@ class LearningSteps(NativeSteps):
             ess=(w * w).sum(0).reciprocal(),
             measures=Measures(mean, {**averaged, "credit": credit}, outcome.measures.peaked),
             variance=variance,
-            history=history._replace(particles=history.particles["state"]) if asked.reads_clouds else None,
+            history=history._replace(particles=history.particles["state"])
+            if asked.reads_clouds
+            else None,
         )
 
     def record(self, outcome: Outcome, rows: Row) -> Record:

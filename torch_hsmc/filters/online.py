@@ -12,6 +12,7 @@ from ..data.layout import Layout
 from ..data.series import ChecksData, Row, Series
 from ..engines.native.launch import Launcher
 from ..engines.native.program import kinds
+from ..engines.native.stepper import Stepper
 from .native import NativeSteps, takes_data_as_given
 from .recording import Outputs, Recorder
 from .state import FilterState
@@ -29,6 +30,7 @@ class Shortcut(NamedTuple):
     launcher: Launcher
     layout: Layout
     kinds: object
+    stepper: Stepper | None
 
     @staticmethod
     def after(owner: "Filter", series: Series, state: FilterState) -> "Shortcut | None":
@@ -45,11 +47,17 @@ class Shortcut(NamedTuple):
         particles = state.population.particles
         if launcher is None or next(iter(particles)) != "state":
             return None
-        return Shortcut(native, launcher, layout, kinds((rows.y, rows.inputs, particles)))
+        tables = launcher.program.table([leaf[0] for leaf in leaves(rows)])
+        stepper = Stepper(launcher, tables) if tables and Stepper.suits(launcher) else None
+        return Shortcut(native, launcher, layout, kinds((rows.y, rows.inputs, particles)), stepper)
 
     def step(self, state: FilterState, y: Tree, inputs: Tree) -> FilterState | None:
         """The next state, or ``None`` if these data need the filter's own checks."""
-        (native, launcher, layout, expected), before, total = self, state.population, state.total
+        (native, launcher, layout, expected, stepper), before, total = (
+            self,
+            state.population,
+            state.total,
+        )
         if type(y) is not Tensor and isinstance(y, float | int) and abs(y) < _EXACT_COUNTS:
             y = torch.full((), y, dtype=layout.frame.dtype, device="cpu")
         data = [y, *(inputs.values() if isinstance(inputs, dict) else leaves(inputs))]
@@ -61,16 +69,19 @@ class Shortcut(NamedTuple):
         found = kinds(y, 0), kinds(inputs, 0), kinds(before.particles)
         if found != expected or not launcher.fits(given):
             return None
-        # Making a tensor of the time takes a fiftieth of a step, and few models read it.
+        # Few models read the time, and a tensor of it takes a tenth of a small step to make.
         t = torch.full((), state.t, device="cpu") if launcher.program.replay.reads_time else y
-        if (tables := launcher.program.table([t, *data])) is None:
-            return None
-        results = launcher.run(given, tables, None)
-        if results.remarkable:
-            native.report(launcher, results, Row(t, y, None, None, inputs), state.t)
-        after = Population(rebuild(before.particles, results.after), results.after[-1])
-        total = total + (results.records[0, ..., 0] if layout.batch else results.records.tolist()[0][0])
-        return FilterState(state.t + 1, after, total, layout=state.layout)
+        log_factor: Tensor | float | None = None
+        after, log_factor, seed = stepper(given, [t, *data]) if stepper else (given, None, None)
+        if log_factor is None:
+            if (tables := launcher.program.table([t, *data])) is None:
+                return None
+            results = launcher.run(given, tables, None, seed)
+            if results.remarkable:
+                native.report(launcher, results, Row(t, y, None, None, inputs), state.t)
+            after, log_factor = results.after, results.records[0, ..., 0]
+        population = Population(rebuild(before.particles, after), after[-1])
+        return FilterState(state.t + 1, population, total + log_factor, layout=state.layout)
 
 
 def _is_plain(item: Tree) -> bool:

@@ -77,7 +77,7 @@ class Columns:
         """
         indices, levels = place_of(codes), level_of(codes)
         level, varies = Level(levels.flat[0]), (indices != indices[0]).any()
-        if (levels != level).any() or (address and varies):
+        if (levels != level).any() or (address and varies) or level is Level.DERIVED:
             raise Unsupported(_MIXED)
         if varies:
             self.twins.append((level, np.tile(indices[0], len(indices) - 1), indices[1:].ravel()))
@@ -89,13 +89,22 @@ class Columns:
 
 
 class Memory:
-    """The cells of one stage's tensors, for a trace on ``particles`` of each of ``series``."""
+    """The cells of one stage's tensors, for a trace on a ``frame`` of particles and series.
 
-    def __init__(self, particles: int, series: int, columns: Columns, graph: Graph) -> None:
-        self.graph, self.columns, self.frame = graph, columns, (particles, series)
+    ``derive`` gives the node of cells that are in no pool.
+    """
+
+    def __init__(
+        self,
+        frame: tuple[int, int],
+        columns: Columns,
+        derive: Callable[["Memory", Codes], Node],
+    ) -> None:
+        self.graph, self.columns, self.frame, self._derive = Graph(), columns, frame, derive
+        self._derived: dict[bytes, Node] = {}
         self._storages: dict[int, Codes] = {}
         self._spoilt: dict[int, Unsupported] = {}
-        self._lanes = np.arange(particles * series)
+        self._lanes = np.arange(math.prod(frame))
 
     def read(self, operand: Operand) -> Cells:
         """The cells of a tensor."""
@@ -131,6 +140,14 @@ class Memory:
         if ((codes > 0) & (codes % 2**_LANE_BITS != self._lanes[:, None])).any():
             raise Unsupported(_MIXED)
         return list(self._nodes(Cells(codes, operand.dtype)))
+
+    def node_of(self, cells: Cells) -> Node:
+        """The one node of ``cells`` ``(lanes,)``."""
+        return self._nodes(cells).item()
+
+    def in_lanes(self, cells: Cells) -> Cells:
+        """Shared ``cells`` ``(lanes,)``, as each lane's own."""
+        return Cells(self.node_of(cells).index + 1 << _LANE_BITS | self._lanes, cells.dtype)
 
     def look_up(self, level: Level, address: Node, dtype: torch.dtype) -> Node:
         """The shared number at an ``address`` that differs between particles."""
@@ -236,6 +253,10 @@ class Memory:
                 nodes[place] = graph.nodes[kind - 1].to(operand.dtype)
             elif kind == 0:
                 nodes[place] = graph.constant(0, operand.dtype)
+            elif (level_of(codes[:, place]) == Level.DERIVED).all() and not operand.address:
+                if (key := codes[:, place].tobytes()) not in self._derived:
+                    self._derived[key] = self._derive(self, codes[:, place])
+                nodes[place] = self._derived[key].to(operand.dtype)
             else:
                 cells = codes[:, place].reshape(self.frame)
                 level, text, number = self.columns.locate(cells, operand.address)

@@ -59,16 +59,18 @@ class Job(NamedTuple):
     timed_stride: int
     substep_stride: int
     substeps: int
-    seeds: int
-    active: int
-    records: int
     fields: int
-    faults: int
-    resampled: int
-    way_back: int
+    seeds: int = 0
+    active: int = 0
+    records: int = 0
+    faults: int = 0
+    resampled: int = 0
+    way_back: int = 0
 
 
-STOP, REMARKABLE, STEPS, WAY_BACK = map(Job._fields.index, ("stop", "remarkable", "steps", "way_back"))
+STOP, REMARKABLE, STEPS, WAY_BACK = map(
+    Job._fields.index, ("stop", "remarkable", "steps", "way_back")
+)
 
 
 class Slot(NamedTuple):

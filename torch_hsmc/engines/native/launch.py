@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...core.population import Population
 from ...core.tree import Tree, leaves, rebuild, tree_map
-from .job import REMARKABLE, STOP, WAY_BACK, Job, Plan, Slot, columns, pointer
+from .job import REMARKABLE, STEPS, STOP, WAY_BACK, Job, Plan, Slot, columns, pointer
 from .program import Program, kinds
 from .recipe import SCHEMES, Outcome, Past, Recipe
 from .replay import Tables
@@ -78,9 +78,14 @@ class Launcher:
         self.fields = 2 * members + sum(counts) * (1 + self.has_families) + counts[0]
         self._shapes = [(frame + event, dtype) for event, dtype in self.slots]
         self._flags = [k for k, x in enumerate(leaves(program.particles)) if x.dtype is torch.bool]
-        self._likes = program.measures, program.measures.spread, program.measures if self.pair else None
+        self._likes = (
+            program.measures,
+            program.measures.spread,
+            program.measures if self.pair else None,
+        )
         self._events = [self.pair, self.pair, *(slot.event for slot in self._slots(self._likes))]
         self.work = size * (kernel.cost[0] + kernel.cost[1] * program.replay.substeps)
+        self.is_small = self.work * series < _THREADED and not self._flags
         # The job's tensors are the new particles, any history, and any old particles.
         self._arrays = arrays = [
             *_members(self.slots[:-1], self._slots(program.measures), members),
@@ -112,7 +117,13 @@ class Launcher:
                 return False
         return given[-1].dtype is self.dtype
 
-    def run(self, before: Sequence[Tensor], tables: Tables, active: Tensor | None) -> Results:
+    def run(
+        self,
+        before: Sequence[Tensor],
+        tables: Tables,
+        active: Tensor | None,
+        seeds: Tensor | None = None,
+    ) -> Results:
         """Take the steps of ``tables``, from the leaves of a population or from none."""
         frame, series, steps = self.frame, self.plan.series, tables.timed.shape[0]
         after = [torch.empty(shape, dtype=dtype, device=_CPU) for shape, dtype in self._shapes]
@@ -125,7 +136,7 @@ class Launcher:
             array.array("Q", bytes(8 * steps * series)),
             pasts,
             # One seed for each step, so that a run in pieces repeats an unbroken one.
-            torch.randint(2**62, (steps,), device=_CPU),
+            torch.empty(steps, dtype=torch.long, device=_CPU).random_() if seeds is None else seeds,
             array.array("B", bytes(steps * series)) if self.learns else None,
         )
         tensors = [*after, *pasts, *self.stored(before)]
@@ -157,42 +168,41 @@ class Launcher:
         active: Tensor | None,
         way_back: int,
     ) -> bool:
-        size, series, (fixed, timed, substepped, _) = self.frame[0], self.plan.series, tables
-        (steps, timed_stride), (_, substeps, substep_stride) = timed.shape, substepped.shape
         active = None if active is None else active.contiguous()
-        narrow = fixed.detach().float() if self.program.kernel.has_layers else fixed
-        each = self.work * (3 if way_back else 1)
-        work = each * series * steps
-        threads = torch.get_num_threads() if work >= _THREADED and _PARALLEL else 1
-        splits = series < threads and size >= 2 * _BLOCK and each >= _SPLIT
-        threads = min(threads, size // _BLOCK if splits else series)
-        fields = Job(
-            0,
-            0,
-            ctypes.addressof(self.plan),
-            steps,
-            threads,
-            splits,
-            _PARALLEL,
-            fixed.data_ptr(),
-            timed.data_ptr(),
-            substepped.data_ptr(),
-            narrow.data_ptr(),
-            timed_stride,
-            substep_stride,
-            substeps,
+        job, _narrow = self.job(tables, 3 if way_back else 1)
+        addresses = (
             results.seeds.data_ptr(),
             0 if active is None else active.data_ptr(),
             results.records.data_ptr(),
-            self.fields,
             results.faults.buffer_info()[0],
             0 if results.resampled is None else results.resampled.buffer_info()[0],
             way_back,
         )
-        job = array.array("Q", [*fields, *[0 if x is None else x.data_ptr() for x in tensors]])
-        if not (self._call(job) if work < _BRIEF else self._interruptibly(job)):
-            raise MemoryError(f"There is no memory for num_particles={size}. Use fewer.")
+        job[-len(addresses) :] = array.array("Q", addresses)
+        job.extend([0 if tensor is None else tensor.data_ptr() for tensor in tensors])
+        brief = self.work * self.plan.series * job[STEPS] < _BRIEF
+        if not (self._call(job) if brief else self._interruptibly(job)):
+            raise MemoryError(f"There is no memory for num_particles={self.frame[0]}. Use fewer.")
         return bool(job[REMARKABLE])
+
+    def job(self, tables: Tables, passes: int) -> tuple[array.array, Tensor]:
+        """A :class:`Job` short of its last six addresses, and a tensor that must outlive it.
+
+        It takes as long as ``passes`` runs over ``tables``.
+        """
+        size, series, (fixed, timed, substepped, _) = self.frame[0], self.plan.series, tables
+        (steps, timed_stride), (_, substeps, substep_stride) = timed.shape, substepped.shape
+        narrow = fixed.detach().float() if self.program.kernel.has_layers else fixed
+        each = self.work * passes
+        threads = torch.get_num_threads() if each * series * steps >= _THREADED and _PARALLEL else 1
+        splits = series < threads and size >= 2 * _BLOCK and each >= _SPLIT
+        job = Job(
+            *(0, 0, ctypes.addressof(self.plan), steps),
+            *(min(threads, size // _BLOCK if splits else series), splits, _PARALLEL),
+            *(fixed.data_ptr(), timed.data_ptr(), substepped.data_ptr(), narrow.data_ptr()),
+            *(timed_stride, substep_stride, substeps, self.fields),
+        )
+        return array.array("Q", job), narrow
 
     def fault_bits(self, results: Results) -> np.ndarray:
         """``(steps, *batch)``."""
@@ -215,7 +225,9 @@ class Launcher:
         pasts = [x.movedim(2, 1).reshape(len(x), *self.frame, *x.shape[3:]) for x in pasts]
         if results.remarkable:
             bits, named = self.fault_bits(results), self.program.faults.items()
-            faults = {what: torch.from_numpy(bits & np.uint64(1 << bit) != 0) for what, bit in named}
+            faults = {
+                what: torch.from_numpy(bits & np.uint64(1 << bit) != 0) for what, bit in named
+            }
         return Outcome(
             Population(rebuild(self.program.particles, results.after), results.after[-1]),
             *(log_factor, ess, means, variance, errors, faults),

@@ -12,9 +12,10 @@ import torch
 
 from .calls import Call
 from .cells import Cells, Codes, Columns, Memory
+from .derived import Derived
 from .draws import DRAWS
 from .elementwise import FAILED_CHECK
-from .graph import Graph, Node
+from .graph import Node
 from .rules import REARRANGEMENTS, RULES
 from .source import Code, write
 from .totals import Slots, Totals
@@ -36,10 +37,13 @@ class _Located(Unsupported):
 def lower(entries: Sequence[Entry], particles: int, series: int, places: Sequence[str]) -> Lowered:
     """``places`` has the line that made each entry, if it is known."""
     columns, slots, stages, stage = Columns(), Slots(), dict[str, Code](), None
+    derived = Derived()
     for number, entry in enumerate(entries):
-        stage = stage or _Stage(Memory(particles, series, columns, Graph()), slots)
+        stage = stage or _Stage(Memory((particles, series), columns, derived.node), slots)
         try:
-            if entry.operation == "finish":
+            if entry.operation == "derive":
+                derived.add(*entry.arguments)
+            elif entry.operation == "finish":
                 name, *results = entry.arguments
                 stage.finish(*results)
                 forward = stages.get(name.removeprefix("reverse_"))

@@ -18,7 +18,7 @@ from .learning import LearningTracer
 from .lowering import Lowered, lower
 from .recipe import Faults, Measures, Recipe
 from .replay import Replay, Tables
-from .trace import Level, Unsettled, Unsupported
+from .trace import POOLS, Level, Unsettled, Unsupported
 from .tracer import Tracer
 
 STAGES = ("mutate", "measure", "tilt", "second_tilt")
@@ -248,7 +248,7 @@ def _build(tracer: Tracer, other: Tracer, rows: Tree, dtype: torch.dtype) -> Ker
     places = [indices for _, indices in first.columns.places]
     twins = [
         (level, *map(np.concatenate, zip(*pairs, strict=True)))
-        for level in Level
+        for level in POOLS
         if (pairs := [twin[1:] for twin in first.columns.twins if twin[0] is level])
     ]
     return Kernel(

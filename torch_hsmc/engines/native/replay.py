@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .trace import Level
+from .trace import POOLS, Level
 
 _ZERO, _TRUE = torch.zeros(1, dtype=torch.float64, device="cpu"), torch.tensor([True], device="cpu")
 _NO_SUBSTEPS, _NO_ASSUMPTIONS = _ZERO[None], _TRUE[:0]
@@ -77,6 +77,9 @@ class Replay:
         sources: The tensors that are read anew at every call, by their refs' numbers.
         rows: The refs of a step's data.
         counter: That of the number of the substep, of which there are at most ``substeps``.
+
+    Attributes:
+        is_bare: Whether there is nothing to replay, since the code reads the data as they are.
     """
 
     def __init__(
@@ -92,10 +95,16 @@ class Replay:
         self.assumptions, self.substeps = assumptions, substeps
         self._pools, self._sources, self._counter = pools, sources, counter
         self._rows = [ref.number for ref in rows]
-        self._operations = [[o for o in operations if o.results[0].level is lv] for lv in Level]
+        self._operations = [[o for o in operations if o.results[0].level is lv] for lv in POOLS]
+        timed = [piece.number for piece in refs_in(pools[Level.TIMED])]
+        # The leaves of the data that make up the timed pool, if nothing else does.
+        is_raw = counter is None and set(timed) <= set(self._rows)
+        self._raw = list(map(self._rows.index, timed)) if is_raw else None
         arguments = [item for o in operations for item in (*o.arguments, *o.options.values())]
-        arguments += [assumption.ref for assumption in assumptions]
-        self.reads_time = self._rows[0] in {ref.number for ref in refs_in(arguments)}
+        read = {ref.number for ref in refs_in(arguments + [each.ref for each in assumptions])}
+        self._read = [place for place, number in enumerate(self._rows) if number in read]
+        self.is_bare = is_raw and not (operations or assumptions or sources)
+        self.reads_time = self._rows[0] in read or self._rows[0] in timed
         self._steady = None if sources else self._run(Level.FIXED, {})
 
     def tables(self, rows: Sequence[Tensor]) -> Tables:
@@ -107,6 +116,14 @@ class Replay:
         # What is merely repeated over time is worked out once. The first leaf is the time itself.
         dims = (0, *[0 if leaf.stride(0) or leaf.requires_grad else None for leaf in rows[1:]])
         given = [leaf if dim == 0 else leaf[0] for leaf, dim in zip(rows, dims, strict=True)]
+        if self._raw is not None and all(dims[place] is None for place in self._read):
+            steps = len(rows[0])
+            if self._read or self.assumptions:
+                first = [leaf[0] for leaf in rows]
+                holds = holds & self._step(values, first)[2]
+            columns = [rows[place].reshape(steps, -1) for place in self._raw]
+            timed = torch.cat([*columns, _ZERO.expand(steps, 1)], 1)
+            return Tables(fixed, timed, _UNREAD[0], holds.expand(steps, -1))
         if self._counter is None and not self.assumptions:
             timed = torch.vmap(lambda *row: self._step(values, row)[0], dims)(*given)
             return Tables(fixed, timed.contiguous(), *_UNREAD)
@@ -122,6 +139,13 @@ class Replay:
         if self._counter is None and not self.assumptions:
             return Tables(fixed, timed[None], *_UNREAD)
         return Tables(fixed, timed[None], substepped[None].contiguous(), (holds & later)[None])
+
+    def numbers(self, row: Sequence[Tensor]) -> list[float]:
+        """The timed pool of one step, if the replay ``is_bare``."""
+        found = []
+        for place in self._raw or ():
+            found += row[place].reshape(-1).tolist() if row[place].dim() else [row[place].item()]
+        return found
 
     def _step(self, values: dict[int, Tensor], row: Sequence[Tensor]) -> tuple[Tensor, ...]:
         values.update(zip(self._rows, row, strict=True))
@@ -151,5 +175,6 @@ class Replay:
             (values[ref.number] == value).reshape(1) if ref.level is level else _TRUE
             for ref, value, _ in self.assumptions
         ]
-        pool = torch.cat([*map(filled, self._pools[level]), _ZERO])  # type: ignore[list-item]
+        pieces: list[Tensor] = list(map(filled, self._pools[level]))  # type: ignore[arg-type]
+        pool = torch.cat([*[x if x.dim() == 1 else x.reshape(-1) for x in pieces], _ZERO])
         return pool, torch.cat(holds) if holds else _NO_ASSUMPTIONS

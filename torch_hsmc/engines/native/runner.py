@@ -82,7 +82,9 @@ class Runner:
             if learning is None or before is None:
                 results = launcher.run(leaves(before), tables, active)
             else:
-                results = Reversal(launcher, learning.inheritance).run(leaves(before), tables, active)
+                results = Reversal(launcher, learning.inheritance).run(
+                    leaves(before), tables, active
+                )
             # The error waits for the next call, so that an earlier NaN is recorded and told first.
             outcome, self._error = checked(launcher, results, self.start + done)
             return outcome if learning is None else learning.summarise(outcome)

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from .replay import Assumption, Operation, Ref, Replay, refs_in, tensors_in
-from .trace import Level, Pooled, Unsupported, whereabouts
+from .trace import POOLS, Level, Pooled, Unsupported, whereabouts
 
 aten = torch.ops.aten
 VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "is_same_size"}
 """Operations that do not copy, although their schemas do not say so."""
 
+_RAISING = {"index", "gather", "embedding"}
 _EXACT = 2**53  # Pools are float64.
 
 
@@ -86,6 +87,11 @@ class Shared:
         """Whether ``tensor`` changes with time, or with a source."""
         return address(tensor) in self._known
 
+    def is_substepped(self, tensor: Tensor) -> bool:
+        """Whether ``tensor`` changes from one substep to the next."""
+        refs = self._known.get(address(tensor), {}).values()
+        return any(ref.level is Level.SUBSTEPPED for ref in refs)
+
     def is_source(self, tensor: Tensor) -> bool:
         """Whether ``tensor`` is in the memory of one."""
         return address(tensor) in map(address, self._sources.values())
@@ -108,7 +114,8 @@ class Shared:
 
     def learn(self, pooled: Pooled) -> None:
         """Let a gradient pass back from this part of a pool."""
-        self._learned.add((pooled.level, pooled.offset))
+        starts = (offset for offset, _ in self._pools[pooled.level] if offset <= pooled.offset)
+        self._learned.add((pooled.level, max(starts)))
 
     def add_row(self, tensor: Tensor) -> None:
         """Take ``tensor`` for the next leaf of a step's data."""
@@ -246,6 +253,9 @@ class Shared:
             and not -_EXACT < tensor.min() <= tensor.max() < _EXACT
         ):
             raise Unsupported(f"it uses integers beyond 2⁵³ (at {whereabouts()})")
+        ref = next(iter(self._known.get(address(tensor), {}).values()), None)
+        if ref is not None and ref in self._rows:
+            return self._pool_row(tensor, ref)
         value: Ref | Tensor
         if self.varies(tensor):
             (value,) = self._record(_compact, (self._refer(tensor, False), tuple(shape)), {})
@@ -260,6 +270,16 @@ class Shared:
         self.sizes[level] += size
         self._pooled[key] = found, tensor  # Held, so that its address is not used again.
         return found
+
+    def _pool_row(self, view: Tensor, row: Ref) -> Pooled:
+        """A leaf of the data is pooled whole, so that its views need no replay."""
+        pool, level = self._pools[Level.TIMED], Level.TIMED
+        start = next((offset for offset, piece in pool if piece is row), self.sizes[level])
+        if start == self.sizes[level]:
+            pool.append((start, row))
+            self.sizes[level] += view.untyped_storage().nbytes() // view.itemsize
+        offset = start + int(view.storage_offset())
+        return Pooled(level, tuple(view.shape), view.stride(), offset, view.dtype)
 
     def pool_number(self, number: float) -> Pooled:
         """Put a Python number in the pool, so that another value needs no other code."""
@@ -280,10 +300,23 @@ class Shared:
                 else piece
                 for offset, piece in self._pools[level]
             ]
-            for level in Level
+            for level in POOLS
         ]
         inputs = self._sources, self._rows, self._counter, self._substeps
-        return Replay(self._steps, pools, self._assumptions, *inputs)
+        wanted = [*(piece for pool in pools for piece in pool), *(a.ref for a in self._assumptions)]
+        return Replay(_needed(self._steps, wanted), pools, self._assumptions, *inputs)
+
+
+def _needed(operations: Sequence[Operation], wanted: Sequence[object]) -> list[Operation]:
+    """Those that lead to ``wanted``, or that may raise, as an index out of range does."""
+    numbers, kept = {ref.number for ref in refs_in(wanted)}, []
+    for operation in reversed(operations):
+        function, arguments, options, results = operation
+        name = getattr(function, "__name__", "").partition(".")[0]
+        if name in _RAISING or not numbers.isdisjoint(ref.number for ref in results):
+            numbers.update(ref.number for ref in refs_in((*arguments, *options.values())))
+            kept.append(operation)
+    return kept[::-1]
 
 
 def _for_vmap(operation: torch._ops.OpOverload, shape: torch.Size) -> Callable:

@@ -43,6 +43,10 @@ class Level(enum.IntEnum):
     FIXED = 0
     TIMED = 1
     SUBSTEPPED = 2
+    DERIVED = 3  # As often as TIMED, and in no pool; see derived.py.
+
+
+POOLS = (Level.FIXED, Level.TIMED, Level.SUBSTEPPED)
 
 
 class View(NamedTuple):

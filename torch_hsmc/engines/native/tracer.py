@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ...core import tracing
 from ...core.tree import T, Tree, leaves, tree_map
+from .derived import Derivations
 from .draws import DRAWS
 from .escapes import Escapes
 from .replay import tensors_in
@@ -91,6 +92,7 @@ class Tracer(TorchDispatchMode):
         # A write to any other memory would be made once, where eager code makes it again and again.
         self._writable: set[int] = set()
         self._looped = self._quiet = False
+        self._derivations = Derivations(frame, self._describe, self.note)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -243,9 +245,14 @@ class Tracer(TorchDispatchMode):
         if not is_own:
             if traits.writes:
                 self.shared.forget()
+                self._derivations.forget()
             if not varies:
                 return func(*args, **options)
             self._alive.append(out := self.shared.call(func, args, options))
+            if not (
+                traits.writes or self.shared.learns or any(map(self.shared.is_substepped, tensors))
+            ):
+                self._derivations.offer(func, args, options, out)
             return out
         if traits.is_view and func is not torch.ops.aten.view.dtype:
             return func(*args, **options)
@@ -293,6 +300,7 @@ class Tracer(TorchDispatchMode):
             given[place] = _literal(args[place])
         named = tuple((k, self._describe(v, traits.is_pointwise)) for k, v in options.items())
         if traits.writes and not self.owns(args[0]):
+            self._derivations.forget()
             self._adopt(args[0])
         out = self._instead(func, traits, args, options) if traits.draws else func(*args, **options)
         results = tuple(self.view(tensor) for tensor in tensors_in([out]) if tensor.numel())
@@ -359,7 +367,9 @@ class Tracer(TorchDispatchMode):
         if not tensor.is_cpu or tensor.is_complex():
             raise self.refuse(f"it uses a {tensor.dtype} tensor on {tensor.device}")
         self._alive.append(tensor)
-        return self.view(tensor) if self.owns(tensor) else self.shared.pool(tensor)
+        if self.owns(tensor):
+            return self.view(tensor)
+        return self._derivations.operand(tensor) or self.shared.pool(tensor)
 
     def operands(self, tree: Tree, fresh: bool = False) -> tuple[Operand, ...]:
         """How the trace names the leaves of ``tree``. ``fresh`` ones belong to the particles."""

@@ -70,12 +70,11 @@ struct Job {
   Parallel parallel;
   const double *fixed, *timed, *substepped;
   const float* narrow;
-  i64 timed_stride, substep_stride, substeps;
+  i64 timed_stride, substep_stride, substeps, fields;
   const u64* seeds;             // (steps)
   const unsigned char* active;  // (steps, series), or null.
   // (steps, series, fields): log-factors, ESSs, measures, variances, and any from the families.
   void* records;
-  i64 fields;
   u64* faults;               // (steps, series)
   unsigned char* resampled;  // (steps, series), or null.
   const WayBack* way_back;
