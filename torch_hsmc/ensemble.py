@@ -1,6 +1,7 @@
 """The ensemble Kalman filter. It uses public names alone, as a filter of your own would."""
 
 import math
+from collections.abc import Mapping
 
 import torch
 from pyro.distributions import MaskedDistribution
@@ -34,7 +35,7 @@ class EnsembleKalmanFilter(Filter):
         *,
         inflation: float = 1.0,
         checkpoint: int | None = None,
-        compile: bool = False,
+        compile: bool | str | Mapping[str, object] = False,
         validate: bool = True,
     ) -> None:
         super().__init__(

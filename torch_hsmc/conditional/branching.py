@@ -14,6 +14,7 @@ from ..core.selection import Criterion, Resampler
 from ..core.tree import Tree, align, gather, tree_map
 from ..core.weights import normalise, running_sum, score, uniform_like
 from ..data.series import Series
+from ..engines.compiling import CompileChoice
 from ..filters.recording import Outputs
 from ..filters.results import FilterResult
 from ..filters.selection import Selection
@@ -36,7 +37,7 @@ class _Branching(KalmanMixture):
         num_particles: int,
         *,
         checkpoint: int | None = None,
-        compile: bool = False,
+        compile: CompileChoice = False,
         validate: bool = True,
     ) -> None:
         marginal = Marginalised(model)
@@ -101,7 +102,7 @@ class LookaheadFilter(_Branching):
         criterion: str | Criterion = "ess",
         gradient: str | Estimator = "pathwise",
         checkpoint: int | None = None,
-        compile: bool = False,
+        compile: CompileChoice = False,
         validate: bool = True,
     ) -> None:
         super().__init__(

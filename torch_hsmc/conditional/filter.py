@@ -11,6 +11,7 @@ from ..core.tree import Tree
 from ..core.weights import average, moments
 from ..data.series import Series
 from ..data.tables import Data
+from ..engines.compiling import CompileChoice
 from ..filters.base import Filter
 from ..filters.particle import ParticleFilter
 from ..filters.recording import Outputs
@@ -76,7 +77,7 @@ class RaoBlackwellisedFilter(KalmanMixture, ParticleFilter):
         criterion: str | Criterion = "ess",
         gradient: str | Estimator = "pathwise",
         checkpoint: int | None = None,
-        compile: bool = False,
+        compile: CompileChoice = False,
         validate: bool = True,
     ) -> None:
         if isinstance(proposal, ModelProposal):

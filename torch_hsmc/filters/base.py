@@ -19,7 +19,7 @@ from ..core.tree import Tree, leaves
 from ..data.layout import Layout, hidden_gradient
 from ..data.series import ChecksData, Series, prepare
 from ..data.tables import Data
-from ..engines.compiling import Compiler
+from ..engines.compiling import CompileChoice, Compiler
 from ..engines.loop import Records, scan
 from ..laws.parts import is_deterministic, plus
 from ..laws.switches import unvalidated
@@ -79,6 +79,7 @@ class Filter(nn.Module):
         checkpoint: Keep one cloud for this many steps and recompute the rest in ``backward``.
         compile: Use the fastest engine that can run the filter: the native one, else Inductor.
             ``"native"`` or ``"inductor"`` asks for one. ``result.engine`` says which ran, and why.
+            A dict of ``torch.compile``'s arguments asks for Inductor with those.
         validate: Check the data, and report NaN and extinct series. Without it nothing is read
             back from the device.
 
@@ -96,7 +97,7 @@ class Filter(nn.Module):
         num_particles: int,
         *,
         checkpoint: int | None = None,
-        compile: bool | str = False,
+        compile: CompileChoice = False,
         validate: bool = True,
     ) -> None:
         super().__init__()

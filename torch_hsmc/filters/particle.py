@@ -12,6 +12,7 @@ from ..core.tree import Tree, tree_map
 from ..core.weights import score
 from ..data.context import Context
 from ..data.series import Series
+from ..engines.compiling import CompileChoice
 from ..engines.native.trace import Unsupported
 from ..gradients import Pathwise, as_estimator
 from ..gradients.base import Custom, Estimator
@@ -77,7 +78,7 @@ class ParticleFilter(Filter):
         lookahead: str | Callable[[Tree, Tensor, Context], Tensor] | None = None,
         move: object = None,
         checkpoint: int | None = None,
-        compile: bool | str = False,
+        compile: CompileChoice = False,
         validate: bool = True,
     ) -> None:
         super().__init__(

@@ -13,6 +13,7 @@ from ..core.memory import require_memory
 from ..core.population import own_indices
 from ..core.printing import describe, internal
 from ..core.tree import T, Tree, count, join, tree_map
+from ..core.weights import running_sum
 from ..data.layout import calling
 from ..data.panel import read_inputs
 from ..data.series import Row, Series
@@ -250,4 +251,4 @@ def _running_total(start: FilterState, log_factors: Tensor) -> Tensor:
         terms = torch.cat([start.total.unsqueeze(0), terms])
     # Added in order, so that a resumed run has the very digits of an unbroken one. The copy lets
     # go of the other totals.
-    return terms.cumsum(0)[-1].clone()
+    return running_sum(terms)[-1].clone()

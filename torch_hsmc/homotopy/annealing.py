@@ -14,7 +14,7 @@ from ..core.population import Population, own_indices
 from ..core.selection import Resampler, resample_if_due
 from ..core.tree import stack, tree_map
 from ..core.weights import normalise, score, temper, uniform_like
-from ..engines.compiling import Compiler
+from ..engines.compiling import CompileChoice, Compiler
 from ..moves.auto import MoveLike, as_move
 from ..moves.chains import Chains, Tuning
 from ..moves.target import Point, Target
@@ -73,7 +73,7 @@ class Annealer(nn.Module):
         move: MoveLike,
         resampler: str | Resampler,
         ess_threshold: float = 1.0,
-        compile: bool = False,
+        compile: CompileChoice = False,
         chain_length: int | None = None,
     ) -> None:
         super().__init__()

@@ -14,6 +14,7 @@ from ..core.tree import Tree, tree_map
 from ..core.weights import effective_size, normalise, score
 from ..data.series import Series
 from ..data.tables import as_tensor
+from ..engines.compiling import CompileChoice
 from ..filters import guidance
 from ..filters.base import Filter
 from ..filters.recording import Outputs
@@ -80,7 +81,7 @@ class HomotopyFilter(Filter):
         resampler: str | Resampler = "systematic",
         ess_threshold: float = 1.0,
         checkpoint: int | None = None,
-        compile: bool = False,
+        compile: CompileChoice = False,
         validate: bool = True,
     ) -> None:
         super().__init__(model, num_particles, validate=validate, checkpoint=checkpoint)

@@ -16,6 +16,7 @@ from ..core.population import Population
 from ..core.tree import Tree, count, leaves, shapes_of
 from ..core.weights import one_each, uniform_like
 from ..data.probing import LargeFactorials, Probe
+from ..data.rounding import reporting_rounded_products
 from ..laws.coordinates import extent
 from ..laws.drawing import Frame
 from ..laws.parts import (
@@ -176,7 +177,8 @@ class PathBridge(Bridge):
         self._floor: Tensor | float = -math.inf
         state = path._draw(frame)
         self.fixed = Target(self._evaluate, path._domain(state, frame), chunk_size=path.chunk_size)
-        with LargeFactorials(size) if validate else contextlib.nullcontext():
+        factorials = LargeFactorials(size) if validate else contextlib.nullcontext()
+        with reporting_rounded_products(frame.device), factorials:
             start = self.fixed.at(state)
         if validate:
             densities = {"the log-density of the base": start.log_base, self.source: start.log_gain}

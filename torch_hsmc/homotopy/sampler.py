@@ -14,7 +14,8 @@ from ..core.population import Population
 from ..core.progress import progress_bar
 from ..core.selection import Resampler
 from ..core.tree import Tree, stack
-from ..core.weights import moments, normalise, score
+from ..core.weights import moments, normalise, running_sum, score
+from ..engines.compiling import CompileChoice
 from ..laws.drawing import Frame
 from ..laws.switches import unvalidated
 from ..moves.auto import MoveLike
@@ -84,7 +85,7 @@ class HomotopySampler(nn.Module):
         ess_threshold: float = 1.0,
         chain_length: int | None = None,
         draw: ExactDraws | None = None,
-        compile: bool = False,
+        compile: CompileChoice = False,
         validate: bool = True,
     ) -> None:
         super().__init__()
@@ -158,7 +159,7 @@ class HomotopySampler(nn.Module):
         wide = wide_dtype(frame.device)
         log_mass = self.path.log_base_mass.detach().to(frame.device, wide)
         h = from_zero(record.h)
-        curve = log_mass + from_zero(record.log_factor.cumsum(0, dtype=wide))
+        curve = log_mass + from_zero(running_sum(record.log_factor, wide))
         bound = log_mass + record.bound.sum(0, dtype=wide)
         ends = zip((record.mean, record.variance), _gain_moments(last), strict=True)
         mean, variance = (torch.cat([earlier, end[None]]).to(wide) for earlier, end in ends)

@@ -15,7 +15,7 @@ from ..core.tree import Tree, tree_map
 from ..data.panel import read_panel, read_times
 from ..data.series import Series, frame_for
 from ..data.tables import Data
-from ..engines.compiling import Compiler
+from ..engines.compiling import CompileChoice, Compiler
 from ..filters.base import Filter
 from ..filters.collapse import lost_scale, warn_of_doubt
 from ..filters.errors import ErrorRequest, genealogy_of
@@ -82,7 +82,7 @@ class MultilevelFilter(Filter):
         ess_threshold: float = 0.5,
         gradient: str | Estimator | Copier = "stop-gradient",
         checkpoint: int | None = None,
-        compile: bool | str = False,
+        compile: CompileChoice = False,
         validate: bool = True,
         resampler: str | Resampler = "systematic",
     ) -> None:

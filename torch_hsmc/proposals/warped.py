@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
+from ..core.products import product
 from ..laws import typical
 from ..laws.bijections import Bijection
 from ..laws.coordinates import Coordinates, flat
@@ -80,7 +81,7 @@ class Warped(Distribution):
         coordinates, centre, spread = self.where
         frame = Frame((*sample_shape, *self.batch_shape), centre.device, centre.dtype)
         standard = (coordinates.to_vector(sample(self.base, frame)[0]) - centre) / spread
-        moved = self.shift + (standard * self.log_scale.exp()) @ self.mixing.mT
+        moved = self.shift + product(standard * self.log_scale.exp(), self.mixing.mT)
         return coordinates.from_vector(centre + spread * moved)[0]
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -88,7 +89,7 @@ class Warped(Distribution):
         free = coordinates.to_vector(value)
         identity = torch.eye(free.shape[-1], dtype=free.dtype, device=free.device)
         inverse = torch.linalg.solve_triangular(self.mixing, identity, upper=False)
-        standard = ((free - centre) / spread - self.shift) @ inverse.mT / self.log_scale.exp()
+        standard = product((free - centre) / spread - self.shift, inverse.mT) / self.log_scale.exp()
         origin, log_jacobian = coordinates.from_vector(centre + spread * standard)
         log_stretch = coordinates.from_vector(free)[1] - log_jacobian + self.log_scale.sum(-1)
         return log_prob_of_state(self.base, origin, carried_by=self.base) - log_stretch
