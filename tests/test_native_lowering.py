@@ -194,7 +194,7 @@ REFUSED = {
     "list": (lambda x: torch.tensor(x.tolist()), "tolist"),
     "rebuilt": (lambda x: x + torch.tensor([x[0, 0]]), "see each other"),
     "own generator": (lambda x: torch.randn(x.shape, generator=generator), "generator"),
-    "unknown": (lambda x: x.digamma(), "digamma"),
+    "unknown": (lambda x: x.polygamma(1), "polygamma"),
 }
 
 

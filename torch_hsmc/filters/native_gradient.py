@@ -18,7 +18,7 @@ from .recording import Carry, Record
 
 
 def inheritance_of(estimator: Estimator | None, by_density: bool) -> Inheritance:
-    """``estimator``, in the engine's terms. Draws that are held ``by_density`` need the weights'."""
+    """``estimator``, in the engine's terms. ``by_density`` draws have no pathwise gradient."""
     kind = type(estimator)
     if isinstance(estimator, Paris) and kind is Paris:
         return Inheritance(candidates=estimator.candidates)

@@ -178,7 +178,7 @@ def assemble(
     state = FilterState(
         t,
         carry.population,
-        _running_total(start, log_factors),
+        running_total(start, log_factors),
         None if rows.earlier is None else tree_map(lambda leaf: leaf[-1].clone(), recalled(rows)),
         None if rows.active is None else ~rows.active[-1],
         layout if layout.is_complete else None,
@@ -245,7 +245,8 @@ def _standard_error(state: FilterState) -> Tensor:
     return error.masked_fill(state.log_evidence.isneginf(), math.inf)
 
 
-def _running_total(start: FilterState, log_factors: Tensor) -> Tensor:
+def running_total(start: FilterState, log_factors: Tensor) -> Tensor:
+    """The log-evidence after ``start`` and ``log_factors`` ``(T, *batch)``, in the wide dtype."""
     terms = log_factors.to(wide_dtype(log_factors.device))
     if start.total is not None:
         terms = torch.cat([start.total.unsqueeze(0), terms])

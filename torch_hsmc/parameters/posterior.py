@@ -287,9 +287,9 @@ class Posterior:
         if (rebuilt := self._rebuilt.get(count)) is None:
             return None
         with contextlib.suppress(*REFUSALS):
-            if (found := rebuilt.continued(members.points, members.state, stop)) is not None:
-                rebuilt.served += 1
-                return _continued(members, *found)
+            found = rebuilt.continued(members.points, members.state, stop)
+            rebuilt.served += 1
+            return _continued(members, *found)
         rebuilt.served -= 1
         if rebuilt.served < -_VAIN_TRIES:
             self._rebuilt[count] = None

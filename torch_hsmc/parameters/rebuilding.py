@@ -5,19 +5,25 @@ works out from θ, and the checks that it makes, are then replayed like any func
 """
 
 from collections.abc import Callable
+from typing import NoReturn
 
+import torch
 from torch import Tensor
 
-from ..core.tree import Tree, tree_map
+from ..core.tree import Tree
 from ..data.series import Series
+from ..engines.compiling import Compiler
+from ..engines.loop import Records, scan
 from ..engines.native.runner import Programs
-from ..engines.native.trace import Unsupported
 from ..filters.base import Filter, Mutation, Policy
 from ..filters.native import NativeSteps, takes_data_as_given
 from ..filters.recording import Carry, Outputs, Recorder
+from ..filters.results import running_total
 from ..filters.state import FilterState
 from ..laws.switches import unvalidated
 from ..models.step import Step
+
+_NATIVE = Compiler("native")
 
 
 class _RebuiltSteps(NativeSteps):
@@ -51,25 +57,26 @@ class Rebuilt(Filter):
 
     def continued(
         self, points: Tensor, state: FilterState, stop: int
-    ) -> tuple[FilterState, Tensor] | None:
-        """``state`` at ``stop`` and the last log-factor, or ``None`` if a filter must be built."""
+    ) -> tuple[FilterState, Tensor]:
+        """``state`` at ``stop`` and the last log-factor.
+
+        Raises:
+            ValueError: The native engine cannot take these points, so a filter must be built.
+        """
         layout, rows = self.series.window(state.t, stop)
         rows = rows._replace(features=points.expand(len(rows.t), *points.shape))
-        native = _RebuiltSteps(Recorder(self, layout, Outputs(moments=False)), state.t)
+        native, records = (
+            _RebuiltSteps(Recorder(self, layout, Outputs(moments=False)), state.t),
+            Records(),
+        )
         carry = None if state.population is None else Carry(state.population)
-        total, done = state.total, 0
-        while done < len(rows.t):
-            try:
-                with unvalidated():
-                    made = native(carry, tree_map(lambda leaf, at=done: leaf[at:], rows), done)
-            except Unsupported:
-                return None
-            if made is None:
-                return None
-            carry, log_factors = made[0], made[1].log_factor.double()
-            total = log_factors.sum(0) if total is None else total + log_factors.sum(0)
-            done += len(log_factors)
-        assert carry is not None
+        with unvalidated():
+            carry = scan(_refuse, carry, rows, records, compiler=_NATIVE, native=native)
+        log_factors = torch.cat([block.log_factor for block in records])
         ended = None if rows.active is None else ~rows.active[-1]
-        after = FilterState(state.t + done, carry.population, total, ended=ended, layout=layout)
-        return after, log_factors[-1].to(layout.frame.dtype)
+        total, t = running_total(state, log_factors), state.t + len(log_factors)
+        return FilterState(t, carry.population, total, ended=ended, layout=layout), log_factors[-1]
+
+
+def _refuse(*_: Tree) -> NoReturn:
+    raise ValueError("This step cannot be taken natively.")

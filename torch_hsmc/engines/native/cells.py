@@ -8,7 +8,7 @@ all lanes, and only if each lane reads its own cells and does the same with them
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import torch
@@ -76,7 +76,7 @@ class Columns:
         The C++ has ``%s`` for the column.
         """
         indices, levels = place_of(codes), level_of(codes)
-        level, varies = Level(levels.flat[0]), (indices != indices[0]).any()
+        level, varies = Level(int(levels.flat[0])), (indices != indices[0]).any()
         if (levels != level).any() or (address and varies) or level is Level.DERIVED:
             raise Unsupported(_MIXED)
         if varies:
@@ -172,7 +172,8 @@ class Memory:
         if rolls and count >= ROLLED:
             graph.drawing = count
             try:
-                made = graph.members(rule(*[graph.row(list(n)) for n in given]), count)
+                row = cast(Node, rule(*[graph.row(list(nodes)) for nodes in given]))
+                made: Sequence[object] = graph.members(row, count)
             finally:
                 graph.drawing = 1
         else:

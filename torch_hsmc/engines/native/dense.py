@@ -31,7 +31,8 @@ def apply(memory: Memory, rows: Cells, matrix: Cells) -> Codes | None:
     def product(row: Nodes, start: Node) -> list[Node]:
         assert start.origin is not None
         graph, weights = memory.graph, f"{pool} + shared.columns[{start.origin[1]}]"
-        call = f"dense<TILE>({{own}}, {width}, {{at[0]}}, {depth}, {weights}, {across}, {down}, count);"
+        sizes = f"{{own}}, {width}, {{at[0]}}, {depth}"
+        call = f"dense<TILE>({sizes}, {weights}, {across}, {down}, count);"
         made = graph.node(call, (graph.row(list(row), True),), matrix.dtype, Role.WHOLE, width)
         made.cost = depth
         return list(graph.members(made, width))
@@ -41,7 +42,7 @@ def apply(memory: Memory, rows: Cells, matrix: Cells) -> Codes | None:
 
 
 def add_outer(left: Nodes, right: Nodes, places: Codes, slots: Callable[[Codes], str]) -> None:
-    """Add the particles' outer products to new ``slots`` for ``places`` ``(series, left, right)``."""
+    """Add the outer products to new ``slots``, for ``places`` ``(series, left, right)``."""
 
     def cost(rows: int, columns: int) -> int:
         return columns + rows * -(-columns // _PADDING)  # The columns are transposed one by one.

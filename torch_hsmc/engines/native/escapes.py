@@ -21,7 +21,8 @@ def _is_unobserved() -> bool:
 class Escapes(TorchFunctionMode):
     """Refuses them, or puts them another way, for each tensor that ``changes`` in the run.
 
-    ``owns`` tells the particles' own. ``freeze`` forbids writes into a tensor, since a copy has been given for a view of it.
+    ``owns`` tells the particles' own. ``freeze`` forbids writes into a tensor, since a copy has
+    been given for a view of it.
     """
 
     def __init__(

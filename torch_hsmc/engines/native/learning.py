@@ -51,6 +51,12 @@ def _key_of(tensor: Tensor) -> Hashable:
     return _key(tensor.grad_fn, tensor.output_nr, tensor)
 
 
+def _edge_of(tensor: Tensor) -> GradientEdge:
+    if tensor.grad_fn is None:
+        raise Unsupported(_UNSEEN.format("particles"))
+    return GradientEdge(tensor.grad_fn, tensor.output_nr)
+
+
 class LearningTracer(Tracer):
     """A :class:`Tracer` whose stages can be reversed.
 
@@ -110,7 +116,7 @@ class LearningTracer(Tracer):
         chosen = [k for k, x in enumerate(copies) if k in learned and x.is_floating_point()]
         for k in chosen:  # No leaf itself, since a model may write into it.
             copies[k] = copies[k].requires_grad_().clone()
-        return rebuild(tree, copies), {k: GradientEdge(copies[k].grad_fn, 0) for k in chosen}
+        return rebuild(tree, copies), {k: _edge_of(copies[k]) for k in chosen}
 
     def _reached(self, outputs: Tree, learned: set[int]) -> list[Tensor]:
         learned.update(k for k, leaf in enumerate(leaves(outputs)) if leaf.requires_grad)
@@ -213,7 +219,7 @@ class LearningTracer(Tracer):
                 self._require_seen(output.grad_fn, output.output_nr)
                 self._cross(slope, _key_of(output))
             elif output.requires_grad:
-                edges.append(GradientEdge(output.grad_fn, output.output_nr))  # type: ignore[arg-type]
+                edges.append(_edge_of(output))
                 slopes.append(slope)
         with contextlib.ExitStack() as hooks:
             crossed = self._guard_borders(edges, roots, hooks)
@@ -237,7 +243,7 @@ class LearningTracer(Tracer):
             keys = [_key(*edge) if edge[0] else None for edge in node.next_functions]
             keys = [key if key in self._borders else None for key in keys]
             for key, (later, number) in zip(keys, node.next_functions, strict=True):
-                if key is not None and key not in crossed:
+                if later is not None and key is not None and key not in crossed:
                     self._require_seen(later, number)
                     crossed[key] = GradientEdge(later, number)
             if any(key is not None for key in keys):

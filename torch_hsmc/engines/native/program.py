@@ -231,7 +231,7 @@ def _build(tracer: Tracer, other: Tracer, rows: Tree, dtype: torch.dtype) -> Ker
     second = lower(other.entries, other.frame[0], series, other.places)
     first = lower(tracer.entries, tracer.frame[0], series, ())
     values = [_numbers(*pair, rows) for pair in ((first, tracer), (second, other))]
-    if first.stages != second.stages or not np.allclose(*values, 1e-5, 0, equal_nan=True):
+    if first.stages != second.stages or not np.allclose(values[0], values[1], 1e-5, 0, True):
         raise Unsupported(_BY_POSITION)
     stages, real = first.stages, number_type(dtype)
     groups = [[stages[n] for n in names if n in stages] for names in (STAGES, _REVERSALS)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.tree import Tree
 from .trace import POOLS, Level
 
 _ZERO, _TRUE = torch.zeros(1, dtype=torch.float64, device="cpu"), torch.tensor([True], device="cpu")
@@ -39,7 +40,10 @@ class Assumption(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """The pools ``(·)``, ``(steps, ·)`` and ``(steps, substeps, ·)``, and where assumptions hold."""
+    """The pools ``(·)``, ``(steps, ·)`` and ``(steps, substeps, ·)``.
+
+    ``holds`` ``(steps, ·)`` says where each assumption does, if there are any.
+    """
 
     fixed: Tensor
     timed: Tensor
@@ -119,8 +123,8 @@ class Replay:
         if self._raw is not None and all(dims[place] is None for place in self._read):
             steps = len(rows[0])
             if self._read or self.assumptions:
-                first = [leaf[0] for leaf in rows]
-                holds = holds & self._step(values, first)[2]
+                values.update({self._rows[place]: rows[place][0] for place in self._read})
+                holds = holds & self._compute(Level.TIMED, values)
             columns = [rows[place].reshape(steps, -1) for place in self._raw]
             timed = torch.cat([*columns, _ZERO.expand(steps, 1)], 1)
             return Tables(fixed, timed, _UNREAD[0], holds.expand(steps, -1))
@@ -142,7 +146,7 @@ class Replay:
 
     def numbers(self, row: Sequence[Tensor]) -> list[float]:
         """The timed pool of one step, if the replay ``is_bare``."""
-        found = []
+        found: list[float] = []
         for place in self._raw or ():
             found += row[place].reshape(-1).tolist() if row[place].dim() else [row[place].item()]
         return found
@@ -158,15 +162,14 @@ class Replay:
 
     def _run(self, level: Level, values: dict[int, Tensor]) -> tuple[Tensor, Tensor]:
         """The pool of ``level``, in float64, and whether each assumption holds."""
+        holds, pieces = self._compute(level, values), _filled(values, list(self._pools[level]))
+        return torch.cat([*[x if x.dim() == 1 else x.reshape(-1) for x in pieces], _ZERO]), holds
 
-        def filled(item: object) -> object:
-            if type(item) is Ref:
-                return values[item.number].detach() if item.cut else values[item.number]
-            return [filled(each) for each in item] if type(item) is list else item
-
+    def _compute(self, level: Level, values: dict[int, Tensor]) -> Tensor:
+        """Add the results of ``level`` to ``values``, and say whether each assumption holds."""
         for function, arguments, options, refs in self._operations[level]:
-            named = options and {key: filled(item) for key, item in options.items()}
-            out = function(*map(filled, arguments), **named)
+            named = options and {key: _filled(values, item) for key, item in options.items()}
+            out = function(*[_filled(values, item) for item in arguments], **named)
             if isinstance(out, Tensor):
                 values[refs[0].number] = out
             else:
@@ -175,6 +178,10 @@ class Replay:
             (values[ref.number] == value).reshape(1) if ref.level is level else _TRUE
             for ref, value, _ in self.assumptions
         ]
-        pieces: list[Tensor] = list(map(filled, self._pools[level]))  # type: ignore[arg-type]
-        pool = torch.cat([*[x if x.dim() == 1 else x.reshape(-1) for x in pieces], _ZERO])
-        return pool, torch.cat(holds) if holds else _NO_ASSUMPTIONS
+        return torch.cat(holds) if holds else _NO_ASSUMPTIONS
+
+
+def _filled(values: dict[int, Tensor], item: object) -> Tree:
+    if type(item) is Ref:
+        return values[item.number].detach() if item.cut else values[item.number]
+    return [_filled(values, each) for each in item] if type(item) is list else item

@@ -97,7 +97,7 @@ class Shared:
         return address(tensor) in map(address, self._sources.values())
 
     def meet(self, tensor: Tensor) -> bool:
-        """Whether ``tensor``, which needs a gradient, is a new source: one that the step is given."""
+        """Whether ``tensor``, which needs a gradient, is a new source from outside the step."""
         self._differentiable.add(address(tensor))
         known = self._known.get(address(tensor))
         if not tensor.numel() or (

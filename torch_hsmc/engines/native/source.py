@@ -6,14 +6,15 @@ that a later loop needs is kept in the stage's room. A row of scalars is a loop 
 a network does not grow with its width.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 
 from .graph import Graph, Node, Role, number_type
 
-_SHORT = 40
-_TILE, _NETWORK_TILE = 128, 64
+_SHORT = 40  # Operations, after which a loop takes on no costly one.
+_TILE, _ROW_TILE = 128, 64
 _TAPE_HEAD = 1024  # As in stage.h.
 _REPEATED = (Role.STEADY, Role.UNIFORM, Role.LOADED, Role.PART)
 
@@ -79,7 +80,7 @@ class _Writer:
             self._homes[node.index] = loop
             self._shown.add((node.index, loop))
 
-    def _loop_for(self, width: int, needs: "list[Node]", node: Node | None = None) -> _Loop:
+    def _loop_for(self, width: int, needs: Sequence[Node], node: Node | None = None) -> _Loop:
         """The last loop, or a new one.
 
         No loop has two draws, so their order is the same however a stage is cut into loops.
@@ -90,8 +91,8 @@ class _Writer:
             waits = any(self._homes.get(row.index) is last for row in rows)
             waits = waits or any(need.role is Role.JOINED for need in (*needs, *rows))
             draws = node is not None and node.role is Role.DRAWN
-            heavy = node is not None and node.cost > 1
-            if not (waits or (draws and last.draws) or (heavy and last.cost + node.cost > _SHORT)):
+            is_long = node is not None and node.cost > 1 and last.cost + node.cost > _SHORT
+            if not (waits or (draws and last.draws) or is_long):
                 return last
         self.pieces.append(loop := _Loop(width))
         return loop
@@ -150,7 +151,7 @@ def write(graph: Graph, name: str, tile: int | None = None) -> Code:
         if node.dtype is None or node.role is Role.DRAWN or node.index in needed:
             needed.update([node.index, *[argument.index for argument in node.arguments]])
     nodes = [graph.nodes[index] for index in sorted(needed)]
-    tile = tile or (_NETWORK_TILE if any(node.width > 1 for node in nodes) else _TILE)
+    tile = tile or (_ROW_TILE if any(node.width > 1 for node in nodes) else _TILE)
     writer, cost, inside = _Writer(tile), [0, 0], False
     for node in nodes:
         writer.add(node)

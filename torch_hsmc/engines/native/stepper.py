@@ -30,7 +30,7 @@ class Stepper:
 
     @staticmethod
     def suits(launcher: Launcher) -> bool:
-        """Whether it is one small series of plain numbers, whose code reads the data as they are."""
+        """Whether it has one small series, and its code reads the data as they are."""
         program = launcher.program
         twins = any(level for level, *_ in program.kernel.twins)
         return (

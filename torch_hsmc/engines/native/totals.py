@@ -58,14 +58,16 @@ class Totals:
     def take(self, entry: Entry) -> None:
         """Keep the result of an operation that mixes particles, if it is such a sum."""
         name = getattr(entry.operation, "__name__", "").partition(".")[0]
-        first, result = [*entry.arguments, None][0], entry.results[0]
+        first, result = next(iter(entry.arguments), None), entry.results[0]
         targets, known = _offsets(result), self._terms.get(getattr(first, "storage", -1))
         self._terms.pop(result.storage, None)  # It may be a sum that is being overwritten.
+        if not isinstance(first, View | Pooled):
+            return
         if name == "sum":
-            dims = [*entry.arguments[1:2], None][0] or range(len(first.shape))
+            dims = (entry.arguments[1:] and entry.arguments[1]) or range(len(first.shape))
             summed = {dim % len(first.shape) for dim in dims}
             targets = targets.reshape([1 if k in summed else n for k, n in enumerate(first.shape)])
-        if known is not None and name in ("sum", *_MOVES):
+        if known is not None and isinstance(first, View) and name in ("sum", *_MOVES):
             if name in ("tril", "triu"):
                 targets = getattr(np, name)(targets, *entry.arguments[1:])
             term = _sent(known, first, targets)
@@ -99,8 +101,8 @@ class Totals:
             return self.slots.take(shared.level, places)
 
         if cores and math.prod(cores) >= dense.LEAST:
-            for j, rows in enumerate(zip(*nodes, strict=True)):
-                dense.add_outer(*rows, chosen[:, j], slots)
+            for j, (left, right) in enumerate(zip(*nodes, strict=True)):
+                dense.add_outer(left, right, chosen[:, j], slots)
             return
         terms = (nodes[0][:, :, None] * nodes[1][:, None, :] if cores else nodes[0]).ravel()
         chosen = chosen.reshape(series, -1)
