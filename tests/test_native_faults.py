@@ -134,6 +134,33 @@ def test_the_data_may_be_written_into_a_tensor_of_the_steps_own():
     assert_close(*map(whole, filters(move)))
 
 
+def test_what_the_code_works_out_from_the_data_is_what_torch_does():
+    def derived(x, ctx):
+        u, t = ctx.inputs, ctx.t
+        first = torch.where(u > 0, (u + 1).lgamma(), u.abs().log() * 0.3).mT[..., 1, :]
+        second = (t % 3 == 1) & ~(u[..., 0] < -0.5)
+        kept = u.sin()
+        before = x + kept[..., 0]
+        kept[..., 0] *= t
+        return before + first + second * (2 * t - 1) + kept[..., 1] * kept[..., 0].double()
+
+    class Model(hsmc.StateSpaceModel):
+        def initial(self, ctx):
+            return dist.Delta(torch.zeros(3), event_dim=1)
+
+        def transition(self, x, ctx):
+            return dist.Delta(derived(x, ctx).float(), event_dim=1)
+
+        def observation(self, x, ctx):
+            return dist.Normal(x[..., 0], 50.0)
+
+    y, inputs = torch.randn(2, 6), torch.randn(2, 6, 3, 2)
+    found, expected = (
+        hsmc.ParticleFilter(Model(), 5, compile=c)(y, inputs) for c in ("native", False)
+    )
+    torch.testing.assert_close(found.mean, expected.mean, rtol=1e-5, atol=1e-5)
+
+
 def test_traces_that_look_equal_are_told_apart():
     for zero in (0.0, -0.0):
         assert_close(*map(whole, filters(lambda x, ctx, zero=zero: x.copysign(zero))))

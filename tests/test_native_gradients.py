@@ -6,6 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from checks import assert_mean
+from test_native_lowering import CELL, KINDS, MATRIX, TABLE, THETA, random_program
 from test_simulators import REPORTS, TIMES, BirthDeath, enumerated
 from torch import nn
 from torch.testing import assert_close
@@ -177,6 +178,50 @@ def test_a_discrete_proposal_is_credited():
     assert_same_gradient(Chain(), t(COUNTS[1:]), call=call, proposal=Tilted())
 
 
+def assert_same_through(functions, parameters, batch):
+    """The gradients through a transition that is the sum of `functions` of the state."""
+
+    def transition(x):
+        if x.shape[1:-1] != batch:  # The model is being tried out.
+            return dist.Normal(x, 1.0).to_event(1)
+        parts = [f(x.clone()).reshape(*x.shape[:-1], -1).sum(-1, keepdim=True) for f in functions]
+        return dist.Normal(x / 2 + sum(part.sin() for part in parts) / 3, 0.3).to_event(1)
+
+    y, first = torch.randn(*batch, 3), torch.ones((), requires_grad=True)
+    model = model_of(
+        lambda: dist.Normal(torch.zeros(4), first).to_event(1),
+        transition,
+        lambda x: dist.Normal(x[..., 0], 1.0),
+    )
+
+    def run(pf):
+        total = pf(y).log_factors.sum()
+        return torch.autograd.grad(total, [first, *parameters], materialize_grads=True)
+
+    slack = 1e-8 if y.dtype is torch.float64 else 2e-3
+    assert_close(*twinned(model, 19, run, gradient="stop-gradient"), rtol=slack, atol=slack)
+
+
+@pytest.mark.parametrize("seed", [0, 2, *(pytest.param(seed, marks=slow) for seed in (1, 3, 4, 5))])
+def test_random_programs(seed):
+    batch = [(), (3,), (2, 1), (5, 4)][seed % 4]
+    theta = torch.randn(*batch, 12).requires_grad_()
+    functions = [lambda x: torch.cat(list(random_program(x, theta, seed, 25).values()), -1)]
+    assert_same_through(functions, [theta], batch)
+
+
+@pytest.mark.parametrize(
+    "kind", ["views", *(pytest.param(k, marks=slow) for k in list(KINDS)[1:-1])]
+)
+def test_each_kind_of_operation(kind, request):
+    torch.set_default_dtype(torch.float32)
+    parameters = [x.requires_grad_() for x in (THETA, TABLE, MATRIX, *CELL.parameters())]
+    request.addfinalizer(lambda: [x.requires_grad_(False) for x in parameters])
+    lacking = ("solve", "solve a vector", "logsumexp")  # No native derivative, or an infinite sum.
+    functions = [function for name, function in KINDS[kind].items() if name not in lacking]
+    assert_same_through(functions, parameters, (2, 3))
+
+
 class Doubled(torch.autograd.Function):
     """The identity, with twice its gradient."""
 
@@ -243,6 +288,7 @@ class ThroughNumPy(Doubled):
         (lambda x, a: Doubled.apply(a) * x, "autograd.Function"),
         (lambda x, a: behind_its_back(a) * x, "behind autograd's back"),
         (lambda x, a: hooked(a) * x, "hooks"),
+        (lambda x, a: (a * x).tanh().mul_(2), "changed in place"),
         (lambda x, a: ThroughNumPy.apply(a * x), "numpy"),
         (lambda x, a: x + dist.Gamma(a.expand_as(x), 1.0).rsample(), "gamma_grad"),
     ],

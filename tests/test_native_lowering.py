@@ -96,6 +96,14 @@ KINDS = {
     },
     "networks": {
         "gru": lambda x: CELL(x.flatten(0, 2), x.flatten(0, 2)[:, :2]).view(*x.shape[:3], 2),
+        "dense": lambda x: (torch.cat([x, x.sin()[..., :2]], -1) @ TABLE).tanh() @ TABLE.T[:, 1:],
+        "from the left": lambda x: (TABLE.T @ x.repeat(1, 1, 1, 3).unflatten(-1, (6, 2))).exp(),
+        "by series": lambda x: (x[..., None, :] @ (THETA[..., None] * TABLE[0, :13]).sin()).squeeze(
+            -2
+        ),
+        "rows": lambda x: (
+            torch.where(TABLE[0] > x[..., :1], x.repeat(1, 1, 1, 5), 0.3)[..., 3:].double().cos()
+        ),
         "gelu": functional.gelu,
         "elu": functional.elu,
         "leaky": functional.leaky_relu,
@@ -161,17 +169,21 @@ STEPS = [
 ]
 
 
+def random_program(x, theta, seed, length):
+    chooser, values = random.Random(seed), [x, theta[..., :4], theta[..., ::3], x.flip(-1)]
+    for _ in range(length):
+        made = chooser.choice(STEPS)(chooser.choice(values), chooser.choice(values))
+        values.append(made.clamp(-5, 5))
+    return {k: value.expand_as(x) for k, value in enumerate(values)}
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_random_programs(seed):
     batch = [(), (3,), (2, 1), (5, 4)][seed]
     theta = torch.randn(*batch, 12, dtype=torch.float64)
 
     def program(x):
-        chooser, values = random.Random(seed), [x, theta[..., :4], theta[..., ::3], x.flip(-1)]
-        for _ in range(40):
-            made = chooser.choice(STEPS)(chooser.choice(values), chooser.choice(values))
-            values.append(made.clamp(-5, 5))
-        return {k: value.expand_as(x) for k, value in enumerate(values)}
+        return random_program(x, theta, seed, 40)
 
     x = torch.randn(530, *batch, 4, dtype=torch.float64)
     assert_close(natively(program, x, batch_dims=len(batch)), program(x), rtol=1e-8, atol=1e-8)

@@ -22,6 +22,8 @@ UNARY = {
 } | {
     "softplus": functional.softplus,
     "logsigmoid": functional.logsigmoid,
+    "digamma": lambda x: x.abs().digamma(),
+    "log of exp": lambda x: x.clamp(-80, 80).exp().log(),
     "cube": lambda x: x**3,
     "modulo 1": lambda x: x % 1,
 }
@@ -32,7 +34,7 @@ BINARY = {
 } | {"xlog1py": torch.special.xlog1py}
 
 # Near a zero of these, only the absolute error is small.
-CANCELLING = {"lgamma": 16, "logit": 1, "logaddexp": 1}
+CANCELLING = {"lgamma": 16, "digamma": 3, "log of exp": 1, "logit": 1, "logaddexp": 1}
 
 
 def numbers(dtype, size):

@@ -65,10 +65,10 @@ def softmax(row: Row, log: bool) -> list[Node]:
     return [term / total(terms) for term in terms]
 
 
-def standardised(row: Row, eps: Node) -> list[Node]:
-    """(x − mean) / √(variance + eps)."""
-    spread = (variance(row, 0) + eps).call("sqrt")
-    return [(x - total(row) / len(row)) / spread for x in row]
+def standardised(row: Row, eps: Node) -> tuple[list[Node], Node, Node]:
+    """(x − mean)·r, the mean, and r = 1 / √(variance + eps)."""
+    mean, inverse = total(row) / len(row), 1 / (variance(row, 0) + eps).call("sqrt")
+    return [(x - mean) * inverse for x in row], mean, inverse
 
 
 def _unless(failed: Node, matrix: Nodes) -> Nodes:

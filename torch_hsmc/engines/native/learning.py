@@ -57,6 +57,17 @@ def _edge_of(tensor: Tensor) -> GradientEdge:
     return GradientEdge(tensor.grad_fn, tensor.output_nr)
 
 
+def _pack(tensor: Tensor) -> tuple[Tensor, int]:
+    return tensor.detach(), tensor._version
+
+
+def _unpack(saved: tuple[Tensor, int]) -> Tensor:
+    """Autograd leaves this check to the hooks."""
+    if saved[0]._version != saved[1]:
+        raise RuntimeError("a tensor that the gradient needs has been changed in place")
+    return saved[0]
+
+
 class LearningTracer(Tracer):
     """A :class:`Tracer` whose stages can be reversed.
 
@@ -134,7 +145,7 @@ class LearningTracer(Tracer):
         numbered, roots = self._rooted(dict(enumerate(inputs)), learned)
         given = tuple(numbered.values())
         # A checkpoint around the run must not take the trace's tensors for its own.
-        with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        with torch.autograd.graph.saved_tensors_hooks(_pack, _unpack):
             results = self.run_stage(name, function, given)
         *carried, last = leaves(results)  # The last is the log-gain, or the log-density.
         self._border(last)

@@ -150,7 +150,10 @@ class _Stage:
             if codes is not None:
                 self.memory.write(view, codes)
         if self.adopted is not None:
-            self.memory.write(self.adopted, self._owned(self.memory.read(self.adopted)))
+            whole = self.memory.read(self.adopted)
+            if whole.codes.ndim == 1 and not whole.codes.size % self.lanes:  # Autograd makes such.
+                whole = whole.arranged(lambda codes: codes.reshape(self.lanes, -1))
+            self.memory.write(self.adopted, self._owned(whole).reshape(self.adopted.shape))
             self.adopted = None
 
     def _read(self, item: object) -> tuple:

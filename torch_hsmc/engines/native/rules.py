@@ -114,9 +114,10 @@ def _layer_norm(
     call: Call, x: Cells, shape: Sequence[int], gain: Cells | None, bias: Cells | None, eps: Cells
 ) -> list[Codes]:
     eps = eps if isinstance(eps, Cells) else Cells(overwrite(call, x, eps)[0][..., 0], call.dtype)
-    (found,) = call.memory.apply(algebra.standardised, along(x, range(-len(shape), 0)), eps)
+    found, *kept = call.memory.apply(algebra.standardised, along(x, range(-len(shape), 0)), eps)
     given = (Cells(found.reshape(x.codes.shape), call.dtype), gain or 1, bias or 0)
-    return call.each(lambda z, gain, bias: scaled(z, gain) + bias, call.dtype, given, {})
+    found = call.each(lambda z, gain, bias: scaled(z, gain) + bias, call.dtype, given, {})[0]
+    return [found, *[codes.reshape(call.entry.results[1].shape) for codes in kept]]
 
 
 def _rows(x: Cells) -> Cells:

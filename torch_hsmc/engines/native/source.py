@@ -4,6 +4,8 @@ It takes a tile of particles through one short loop after another. The operation
 mostly wait on each other, and a processor overlaps several packs only if the loop is short. A value
 that a later loop needs is kept in the stage's room. A row of scalars is a loop too, so the code of
 a network does not grow with its width.
+
+A compiler's time grows far faster than a function's length, so a long stage is cut into parts.
 """
 
 from collections.abc import Sequence
@@ -14,6 +16,7 @@ import torch
 from .graph import Graph, Node, Role, number_type
 
 _SHORT = 40  # Operations, after which a loop takes on no costly one.
+_LONGEST_LOOP, _LONGEST_PART, _LONGEST_WHOLE = 60, 100, 320  # In nodes.
 _TILE, _ROW_TILE = 128, 64
 _TAPE_HEAD = 1024  # As in stage.h.
 _REPEATED = (Role.STEADY, Role.UNIFORM, Role.LOADED, Role.PART)
@@ -36,11 +39,19 @@ class Code(NamedTuple):
     tile: int
 
 
+class _Part:
+    """The loops of one C++ function, and the steady values that they use."""
+
+    def __init__(self) -> None:
+        self.head, self.loops = list[str](), list["_Loop"]()
+
+
 class _Loop:
     """One loop over the packs of a tile, and for rows another around it."""
 
-    def __init__(self, width: int) -> None:
-        self.width, self.cost, self.draws = width, 0, False
+    def __init__(self, width: int, part: _Part) -> None:
+        self.width, self.part, self.cost, self.draws = width, part, 0, False
+        part.loops.append(self)
         self.before, self.after = list[str](), list[str]()
         self.body: dict[object, list[str]] = {}  # By node, so that a store can be put after it.
 
@@ -52,17 +63,17 @@ class _Loop:
 
 
 class _Writer:
-    def __init__(self, tile: int) -> None:
-        self.tile, self.room, self.head = tile, 0, list[str]()
+    def __init__(self, tile: int, is_cut: bool) -> None:
+        self.tile, self.is_cut, self.room, self.parts = tile, is_cut, 0, [_Part()]
         self.pieces: list[_Loop | str] = []
         self._names: dict[int, str] = {}
         self._homes: dict[int, _Loop] = {}
         self._offsets: dict[int, int] = {}
-        self._shown: set[tuple[int, _Loop | None]] = set()
+        self._shown: set[tuple[int, _Loop | _Part]] = set()
 
     def add(self, node: Node) -> None:
         if node.role is Role.WHOLE:
-            self.pieces.append(self._text(node, None))
+            self.pieces.append(self._text(node, self.parts[-1]))
         elif node.role is Role.JOINED:
             offset = 0
             for run in node.arguments:
@@ -92,12 +103,16 @@ class _Writer:
             waits = waits or any(need.role is Role.JOINED for need in (*needs, *rows))
             draws = node is not None and node.role is Role.DRAWN
             is_long = node is not None and node.cost > 1 and last.cost + node.cost > _SHORT
+            is_long = is_long or (self.is_cut and len(last.body) >= _LONGEST_LOOP)
             if not (waits or (draws and last.draws) or is_long):
                 return last
-        self.pieces.append(loop := _Loop(width))
+        length = sum(len(loop.body) + 3 for loop in self.parts[-1].loops)
+        if self.is_cut and (length >= _LONGEST_PART or not isinstance(last, _Loop)):
+            self.parts.append(_Part())
+        self.pieces.append(loop := _Loop(width, self.parts[-1]))
         return loop
 
-    def _text(self, node: Node, loop: _Loop | None) -> str:
+    def _text(self, node: Node, loop: _Loop | _Part) -> str:
         template, arguments = node.template, list(enumerate(node.arguments))
         values = [self._value(a, loop) if f"{{{n}}}" in template else "" for n, a in arguments]
         places = [self._address(a) if f"{{at[{n}]}}" in template else "" for n, a in arguments]
@@ -110,9 +125,9 @@ class _Writer:
     def _name(self, node: Node) -> str:
         return self._names.setdefault(node.index, f"v{len(self._names)}")
 
-    def _value(self, node: Node, loop: _Loop | None) -> str:
+    def _value(self, node: Node, loop: _Loop | _Part) -> str:
         """The name of ``node`` within ``loop``."""
-        scope = None if node.role is Role.STEADY else loop
+        scope = loop.part if node.role is Role.STEADY and isinstance(loop, _Loop) else loop
         if (node.index, scope) not in self._shown:
             self._shown.add((node.index, scope))
             if node.role in (Role.STEADY, Role.UNIFORM, Role.LOADED):
@@ -120,8 +135,10 @@ class _Writer:
             else:
                 address = self._address(node, node.width > 1)
                 text = f"Pack<{number_type(node.dtype)}>::load({address}, i)"
-            if scope is None or node.role is Role.UNIFORM:
-                (self.head if scope is None else scope.before).append(self._defined(node, text))
+            if isinstance(scope, _Part):
+                scope.head.append(self._defined(node, text))
+            elif node.role is Role.UNIFORM:
+                scope.before.append(self._defined(node, text))
             else:
                 scope.body[node.index] = [self._defined(node, text)]
         return self._name(node)
@@ -152,30 +169,51 @@ def write(graph: Graph, name: str, tile: int | None = None) -> Code:
             needed.update([node.index, *[argument.index for argument in node.arguments]])
     nodes = [graph.nodes[index] for index in sorted(needed)]
     tile = tile or (_ROW_TILE if any(node.width > 1 for node in nodes) else _TILE)
-    writer, cost, inside = _Writer(tile), [0, 0], False
+    is_cut = sum(node.role not in _REPEATED for node in nodes) > _LONGEST_WHOLE
+    writer, cost, inside = _Writer(tile, is_cut), [0, 0], False
     for node in nodes:
         writer.add(node)
         inside ^= node.template.endswith(("{{", "}}"))
         cost[inside] += node.cost * node.width * (node.role not in _REPEATED)
-    lines = [
-        line
-        for piece in writer.pieces
-        for line in ([piece] if isinstance(piece, str) else piece.lines())
-    ]
-    sizes = {"tile": tile, "room": writer.room, "taped": graph.taped}
-    text = _STAGE.format(name=name, head="\n".join(writer.head), body="\n".join(lines), **sizes)
+    opening = _OPENING.format(tile=tile, room=writer.room, taped=graph.taped)
+    functions, lines = list[str](), list[str]()
+    for piece in writer.pieces:
+        if isinstance(piece, str):
+            lines.append(piece)
+        elif not is_cut:
+            lines += piece.lines()
+        elif piece is piece.part.loops[0]:
+            own = [*piece.part.head, *(line for loop in piece.part.loops for line in loop.lines())]
+            if any(loop.draws for loop in piece.part.loops):
+                own = ["Stream stream = outer;", *own, "outer = stream;"]
+            part = f"{name}{len(functions)}"
+            functions.append(_PART.format(name=part, opening=opening, body="\n".join(own)))
+            lines.append(f"faults |= {part}(block, tile, count, k, stream);")
+    head = "" if is_cut else "\n".join(writer.parts[0].head)
+    whole = _STAGE.format(name=name, opening=opening, head=head, body="\n".join(lines))
+    text = "".join([*functions, whole])
     tape = graph.taped and _TAPE_HEAD + 8 * tile * graph.taped
     return Code(text, (cost[0], cost[1]), writer.room, tape, tile)
 
 
 _LIVE = "[[maybe_unused]] const I32 live = lane_numbers() < count - i;"
-_STAGE = """
-extern "C" __attribute__((visibility("default"))) u64 stage_{name}(const Block& block) {{
-[[maybe_unused]] const auto [in, out, size, shared, key, room, sums] = block;
-[[maybe_unused]] Stream stream(key);
+_OPENING = """[[maybe_unused]] const auto [in, out, size, shared, key, room, sums] = block;
 constexpr i32 TILE = {tile};
 [[maybe_unused]] const Tape<TILE, {taped}> tape = {{room + {room}}};
-u64 faults = 0;
+u64 faults = 0;"""
+_PART = """
+static __attribute__((noinline)) u64 {name}(const Block& block, i32 tile, i32 count, i64 k,
+                                            Stream& outer) {{
+{opening}
+{body}
+return faults;
+}}
+"""
+_STAGE = """
+extern "C" __attribute__((visibility("default"))) u64 stage_{name}(const Block& block) {{
+{opening}
+[[maybe_unused]] Stream stream(key);
+[[maybe_unused]] constexpr i64 k = 0;
 {head}
 for (i32 tile = 0; tile < size; tile += TILE) {{
 const i32 count = size - tile < TILE ? size - tile : TILE;

@@ -116,4 +116,6 @@ def whereabouts() -> str:
             return place
         plumbing = path.startswith(os.path.dirname(__file__)) or f"torch{os.sep}_" in path
         nearest, frame = nearest or ("" if plumbing else place), frame.f_back
+    if frame.f_code.co_name == "trace_reversal":
+        return "its backward pass"
     return nearest or "the filter's step"
