@@ -11,8 +11,14 @@ from ..laws.parts import Law
 from ..models.base import StateSpaceModel
 from ..models.step import Step, method_name
 from ..proposals.base import Proposal
+from ..proposals.twisting.base import Twisting
 from ..proposals.weighting import Guided
 from .state import FilterState
+
+_READS_AHEAD = (
+    "This proposal reads the whole series, so it cannot continue from a state. Filter the series "
+    "in one call, or use a proposal that does not look ahead."
+)
 
 
 def require_proposal(proposal: object) -> Proposal | None:
@@ -30,16 +36,17 @@ def bind_proposal(
     """Let the proposal size itself and read the whole series."""
     layout, rows = series
     proposal.set_up(model, layout, rows.inputs)
+    if isinstance(proposal, Twisting):
+        if state.t:
+            raise ValueError(_READS_AHEAD)
+        return series.with_features(proposal.twists(model, series))
     if type(proposal).encode is Proposal.encode:
         return series
     seen = rows.observed
     seen = torch.ones_like(rows.y, dtype=torch.bool) if seen is None else seen
     features = proposal.encode(rows.y, seen, rows.inputs)
     if features is not None and state.t:
-        raise ValueError(
-            "This proposal reads the whole series, so it cannot continue from a state. Filter the "
-            "series in one call, or use a proposal that does not look ahead."
-        )
+        raise ValueError(_READS_AHEAD)
     expected = (len(rows.t), *layout.batch)
     for leaf in leaves(features):
         if leaf.shape[: len(expected)] != expected:

@@ -17,6 +17,7 @@ from ..laws import typical
 from ..models.step import Step
 from ..proposals.gaussian import condition, linearise
 from ..proposals.standard import Standardised
+from ..proposals.twisting.base import Twisting, log_look_ahead
 
 LogTilt: TypeAlias = Callable[[Tree], Tensor]
 Tilt: TypeAlias = Callable[[Tree, Step, Tensor, Tensor], Tensor]
@@ -38,6 +39,16 @@ def predictive(state: Tree, step: Step) -> Tensor:
     return condition(linearise(step.model, prior, step.y, step.ctx), step.y, step.ctx)[1]
 
 
+class OfTwist:
+    """ψ̃, the look-ahead that a twisted proposal brings. It reads the whole rest of the series."""
+
+    def __init__(self, proposal: Twisting) -> None:
+        self.proposal = proposal
+
+    def __call__(self, state: Tree, step: Step) -> Tensor:
+        return log_look_ahead(self.proposal.space, step.prior(state), step.row.features, step.frame)
+
+
 LOOKAHEADS = {"centre": centre, "predictive": predictive}
 
 
@@ -47,7 +58,7 @@ _WATCHED = "the lookahead (or model.transition, on which it rests)"
 @torch.no_grad()
 def _log_eta(chosen: Callable[..., Tensor], state: Tree, step: Step) -> Tensor:
     state = tree_map(Tensor.detach, state)
-    if chosen is centre or chosen is predictive:
+    if chosen is centre or chosen is predictive or isinstance(chosen, OfTwist):
         return chosen(state, step)
     found = one_each("lookahead", chosen(state, step.y, step.ctx), step.frame.shape)
     if step.ctx.observed is None:

@@ -20,9 +20,10 @@ from ..models.base import StateSpaceModel
 from ..models.step import Step
 from ..moves.base import Move
 from ..proposals.base import Proposal
+from ..proposals.twisting.base import Twisting
 from . import guidance
 from .base import Filter, Mutation, Policy, founders
-from .lookahead import LOOKAHEADS, as_tilts, look_ahead
+from .lookahead import LOOKAHEADS, OfTwist, as_tilts, look_ahead
 from .rejuvenation import as_rejuvenation, bind_move, rejuvenate
 from .selection import Selection
 from .state import FilterState
@@ -40,6 +41,7 @@ class ParticleFilter(Filter):
         model: The state-space model.
         num_particles: N, for each series.
         proposal: Where particles are drawn. By default the model's own law: the bootstrap filter.
+            ``proposals.Twisted`` and ``proposals.Controlled`` bring their own look-ahead.
         resampler: ``"systematic"``, ``"stratified"``, ``"residual"``, ``"multinomial"``, or a
             function from normalised log-weights ``(N, *batch)`` to ancestors.
         ess_threshold: Resample a series when ``criterion`` is below this. 0 never resamples,
@@ -92,6 +94,11 @@ class ParticleFilter(Filter):
         estimator = self.selection.estimator
         blends = estimator.moves_particles and not isinstance(estimator, Custom)
         self.keeps_lineage = move is None and not blends
+        if isinstance(proposal, Twisting) and (lookahead or blends):
+            raise ValueError(
+                f"proposals.{type(proposal).__name__} brings its own look-ahead, which follows "
+                "single ancestors. Leave out lookahead=, and any gradient= that blends particles."
+            )
         if (lookahead or move is not None) and ess_threshold == 0:
             raise ValueError("lookahead= and move= act at resampling. Raise ess_threshold above 0.")
         if (lookahead and blends) or (move is not None and (blends or estimator.scores_transition)):
@@ -110,8 +117,8 @@ class ParticleFilter(Filter):
 
     def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
         log_eta, log_tilt = None, None
-        if self.lookahead:
-            log_eta, log_tilt = look_ahead(self.lookahead, population, step)
+        if chosen := self._look_ahead():
+            log_eta, log_tilt = look_ahead(chosen, population, step)
         parents, ancestors, due = self.selection(population, step, log_eta)
         if self.move is not None:
             parents = rejuvenate(self.move, parents, due, step, log_tilt)
@@ -120,8 +127,13 @@ class ParticleFilter(Filter):
     def policy(self) -> Policy:
         if self.move is not None:
             raise Unsupported("move= works on the whole cloud")
-        tilts = as_tilts(self.lookahead) if self.lookahead else ()
+        tilts = as_tilts(chosen) if (chosen := self._look_ahead()) else ()
         return Policy(self.selection.scheme(), self.selection.threshold, tilts)
+
+    def _look_ahead(self) -> Callable[..., Tensor] | None:
+        if isinstance(self.proposal, Twisting) and self.selection.threshold:
+            return OfTwist(self.proposal)
+        return self.lookahead or None
 
     def mutate(self, parents: dict[str, Tree], step: Step) -> Mutation:
         before, estimator = parents["state"], self.selection.estimator

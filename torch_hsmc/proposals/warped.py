@@ -15,6 +15,7 @@ from ..laws.densities import log_prob_of_state
 from ..laws.drawing import Frame, sample
 from ..laws.parts import WHOLE
 from ..laws.supports import support_of
+from ..models.kalman import apply, identity_like
 
 
 class Chart(NamedTuple):
@@ -55,17 +56,18 @@ class Warped(Distribution):
 
     Args:
         shift, log_scale: ``(N, *batch, D)``.
-        mixing: M, lower triangular with a unit diagonal, ``(D, D)``.
+        mixing: M, lower triangular with a unit diagonal, ``(..., D, D)``. ``None`` is I.
     """
 
     has_rsample = True
     arg_constraints: dict[str, Constraint] = {}  # noqa: RUF012
 
     def __init__(
-        self, base: Distribution, where: Chart, shift: Tensor, log_scale: Tensor, mixing: Tensor
+        self, base: Distribution, where: Chart, shift: Tensor, log_scale: Tensor, mixing: Tensor | None
     ) -> None:
         super().__init__(shift.shape[:-1], base.event_shape, validate_args=False)
         self.base = base if base.batch_shape == shift.shape[:-1] else base.expand(shift.shape[:-1])
+        self.has_rsample = base.has_rsample
         self.where, self.shift, self.log_scale, self.mixing = where, shift, log_scale, mixing
 
     @property
@@ -80,15 +82,19 @@ class Warped(Distribution):
         coordinates, centre, spread = self.where
         frame = Frame((*sample_shape, *self.batch_shape), centre.device, centre.dtype)
         standard = (coordinates.to_vector(sample(self.base, frame)[0]) - centre) / spread
-        moved = self.shift + (standard * self.log_scale.exp()) @ self.mixing.mT
+        scaled = standard * self.log_scale.exp()
+        moved = self.shift + (scaled if self.mixing is None else apply(self.mixing, scaled))
         return coordinates.from_vector(centre + spread * moved)[0]
 
     def log_prob(self, value: Tensor) -> Tensor:
         coordinates, centre, spread = self.where
         free = coordinates.to_vector(value)
-        identity = torch.eye(free.shape[-1], dtype=free.dtype, device=free.device)
-        inverse = torch.linalg.solve_triangular(self.mixing, identity, upper=False)
-        standard = ((free - centre) / spread - self.shift) @ inverse.mT / self.log_scale.exp()
+        standard = (free - centre) / spread - self.shift
+        if self.mixing is not None:
+            identity = identity_like(self.mixing)
+            inverse = torch.linalg.solve_triangular(self.mixing, identity, upper=False)
+            standard = apply(inverse, standard)
+        standard = standard / self.log_scale.exp()
         origin, log_jacobian = coordinates.from_vector(centre + spread * standard)
         log_stretch = coordinates.from_vector(free)[1] - log_jacobian + self.log_scale.sum(-1)
         return log_prob_of_state(self.base, origin, carried_by=self.base) - log_stretch

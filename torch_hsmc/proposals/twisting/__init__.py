@@ -1,0 +1,1 @@
+"""Proposals that look at the rest of the series, and bring the look-ahead that goes with it."""

@@ -1,0 +1,173 @@
+"""A twist that is trained once, and then serves any series."""
+
+import contextlib
+
+import torch
+from torch import Tensor, nn
+
+from ...core import arguments
+from ...core.devices import anchor_of, placement
+from ...core.tree import Tree, align, leaves, tree_map
+from ...data.layout import Layout, discover
+from ...data.series import Series
+from ...laws.drawing import Frame
+from ...laws.switches import unvalidated
+from ...models.base import StateSpaceModel, roll_out
+from .. import features
+from .approximation import Approximation, approximate
+from .base import Twisting
+from .chain import Quadratic
+from .reader import Reader, Scaling
+from .space import Space
+from .survey import without_copies
+from .twist import Reshaping, Twist
+
+_MOST_REGRESSED = 12  # A regression takes about 2·D² calls of the model at each step.
+_CALIBRATION_PATHS = 256
+
+# The strength is 1 / cosh(_SHUT − _GATE_GAIN·gate). Adam moves the gate by about the learning rate
+# a step, so it can open in tens of steps, and its jitter then hardly moves the strength from 1.
+_SHUT, _GATE_GAIN = 6.0, 60.0
+_CORRECTION_GAIN = 0.25
+_FIRST_LOG_PRECISION = -4.0
+
+
+class Twisted(Twisting):
+    """An amortised twisted proposal, which brings its own look-ahead. Train it in ``FilterModule``.
+
+    It draws from f·ψ_t and resamples by ∫f·ψ_{t+1}, where ψ_t is a Gaussian function of the
+    unconstrained state that stands for p(y_t, …, y_T | x_t). Regressions on the model itself say
+    what each observation tells of its state. A network that reads the series backward learns how
+    far to believe them, and corrects them. For a state of more than 12 coordinates, the network
+    gives a diagonal ψ directly. A Gaussian transition has closed forms. Any other keeps its shape
+    and tails, and the network learns the Gaussian that stands in for it in the look-ahead.
+
+    It starts near the bootstrap filter, and reads the whole series, so it cannot be stepped online.
+    The network is sized on construction; if the model needs covariates, on first use. Reference:
+    Lawson, Raventós, Warrington and Linderman (2022), *SIXO: smoothing inference with twisted
+    objectives*.
+
+    Args:
+        model: The model. It is consulted, but its parameters are not the proposal's.
+        hidden: The width of the network.
+        rounds: The most rounds of regression. They stop once the fit has settled.
+
+    Example:
+        >>> model = hsmc.models.StochasticVolatility()
+        >>> pf = hsmc.ParticleFilter(model, 8, proposal=hsmc.proposals.Twisted(model))
+        >>> module = hsmc.training.FilterModule(pf, learn="proposal")
+    """
+
+    def __init__(self, model: StateSpaceModel, *, hidden: int = 32, rounds: int = 10) -> None:
+        super().__init__(model)
+        self.rounds = arguments.count("rounds", rounds)
+        self.reader = Reader(arguments.count("hidden", hidden))
+        self.gate = nn.Parameter(torch.zeros(()))
+        self.data_units, self.state_units = Scaling(), Scaling()
+        device, dtype = placement(model)
+        self.to(device, dtype)
+        layout = None
+        # A model that needs covariates fails here, and a faulty one fails again in the filter.
+        with unvalidated(), contextlib.suppress(Exception):
+            layout = discover(model, Frame((1,), device, dtype), None, 1)
+        if layout is not None:
+            with unvalidated():
+                self.set_up(model, layout, None)
+
+    def set_up(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
+        super().set_up(model, layout, inputs)
+        if hasattr(self, "space"):
+            return
+        space = Space(layout, _MOST_REGRESSED)
+        with torch.inference_mode(False), torch.no_grad():
+            if space.is_large and self.reader.is_fresh:
+                self._calibrate(model, layout, inputs, space)
+            width = 3 * space.size + 4
+            if space.is_large:
+                width = self.data_units.size + layout.observation.event_shape.numel()
+            self.reader.build(width, (3 if space.is_gaussian else 7) * space.size)
+        self.space = space
+
+    def twists(self, model: StateSpaceModel, series: Series) -> Twist:
+        distinct = without_copies(model, series)
+        if self.space.is_large:
+            twist = self._from_data(distinct)
+        else:
+            twist = self._corrected(approximate(model, distinct, self.space, self.rounds), distinct)
+        lead = (series.steps, *series.layout.batch)
+        return tree_map(lambda leaf: leaf.expand(*lead, *leaf.shape[len(lead) :]), twist)
+
+    def _corrected(self, fitted: Approximation, series: Series) -> Twist:
+        """The regressions' twist, as the network revises it. It sees no units of the data."""
+        (slope, precision), reshaping = fitted.potentials, fitted.reshaping
+        spread, seen = fitted.clouds.root.norm(dim=-1), _seen(series).to(slope).mean(-1)
+        first = align(series.rows.t == 0, seen).expand(seen.shape)
+        summary = [
+            slope * spread,
+            precision.diagonal(dim1=-2, dim2=-1) * spread.square(),
+            0 * slope if reshaping is None else (reshaping.stretch / reshaping.usual_stretch).log(),
+            torch.stack([fitted.misfit.sqrt(), 3 / fitted.reach, seen, first.to(seen)], -1),
+        ]
+        output = self._read(torch.cat(summary, -1), series).to(slope)
+        belief, push, sharpen, *others = (2 * (_CORRECTION_GAIN * output).tanh()).unbind(-2)
+        widths = (sharpen / 4).exp()
+        slope = slope + push / 4 * precision.diagonal(dim1=-2, dim2=-1).clamp(min=1e-300).sqrt()
+        potentials = Quadratic(slope, widths.unsqueeze(-1) * precision * widths.unsqueeze(-2))
+        fitted = fitted._replace(potentials=potentials, reshaping=_revised(reshaping, others))
+        strength = belief.mean(-1).exp() / (_SHUT - _GATE_GAIN * self.gate).clamp(-20, 20).cosh()
+        return fitted.tempered(strength * fitted.trust()).twist(series.layout.frame.dtype)
+
+    def _from_data(self, series: Series) -> Twist:
+        """A diagonal twist that the network gives directly, in the units of the simulations."""
+        rows, seen = series.rows, _seen(series)
+        data = self.data_units(_flat_data(rows.y, rows.inputs, seen.dim() - 1))
+        present = nn.functional.pad(seen, (0, data.shape[-1] - seen.shape[-1]), value=True)
+        output = self._read(torch.cat([data * present, ~seen], -1), series).to(rows.y.dtype)
+        where, push, sharpen, *others = output.unbind(-2)
+        location, scale = self.state_units.table.to(output)
+        ahead = seen.any(-1, keepdim=True).flip(0).cumsum(0).flip(0) > 0
+        log_precision = _FIRST_LOG_PRECISION + _GATE_GAIN / 4 * self.gate + 8 * (sharpen / 8).tanh()
+        precision = ahead * log_precision.clamp(max=20).exp() / scale.square()
+        plain = Reshaping(*(torch.full_like(where, value) for value in (0, 1, 0, 1)))
+        reshaping = _revised(plain if others else None, [each.tanh() for each in others])
+        return Twist(location + scale * where, ahead * push / scale, precision, reshaping)
+
+    def _read(self, summary: Tensor, series: Series) -> Tensor:
+        """The network's outputs ``(T, *batch, rows, D)``."""
+        summary = 3 * (summary.nan_to_num(0.0) / 3).asinh()
+        output = self.reader(summary.to(anchor_of(self)), _seen(series).any(-1))
+        return output.unflatten(-1, (-1, self.space.size))
+
+    def _calibrate(self, model: StateSpaceModel, layout: Layout, inputs: Tree, space: Space) -> None:
+        steps = min([features.CALIBRATION_STEPS, *(len(leaf) for leaf in leaves(inputs))])
+        frame = layout.frame.resized(max(4, _CALIBRATION_PATHS // torch.Size(layout.batch).numel()))
+        inputs = tree_map(lambda leaf: leaf[:steps], inputs)
+        states, y = roll_out(model, frame, None, range(steps), inputs, False)
+        self.state_units.calibrate(space.coordinates.to_vector(states))
+        y = y.movedim(len(frame.shape), 1).to(frame.dtype)
+        inputs = tree_map(lambda leaf: leaf.expand(len(y), *leaf.shape), inputs)
+        self.data_units.calibrate(_flat_data(y, inputs, len(frame.shape) + 1))
+
+
+def _seen(series: Series) -> Tensor:
+    """Which components ``(T, *batch, E)`` were observed."""
+    rows, lead = series.rows, (series.steps, *series.layout.batch)
+    seen = torch.ones_like(rows.y, dtype=torch.bool) if rows.observed is None else rows.observed
+    return seen.reshape(*lead, -1)
+
+
+def _flat_data(y: Tensor, inputs: Tree, dims: int) -> Tensor:
+    columns = [leaf.reshape(*leaf.shape[:dims], -1).to(y) for leaf in (y, *leaves(inputs))]
+    return torch.cat(columns, -1)
+
+
+def _revised(reshaping: Reshaping | None, changes: list[Tensor]) -> Reshaping | None:
+    if reshaping is None:
+        return None
+    offset, stretch, usual_offset, usual_stretch = reshaping
+    return Reshaping(
+        offset + changes[0] / 2,
+        stretch * changes[1].exp(),
+        usual_offset + changes[2] / 2,
+        usual_stretch * changes[3].exp(),
+    )
