@@ -25,9 +25,8 @@ from .twist import Reshaping, Twist
 _MOST_REGRESSED = 12  # A regression takes about 2·D² calls of the model at each step.
 _CALIBRATION_PATHS = 256
 
-# The strength is 1 / cosh(_SHUT − _GATE_GAIN·gate). Adam moves the gate by about the learning rate
-# a step, so it can open in tens of steps, and its jitter then hardly moves the strength from 1.
-_SHUT, _GATE_GAIN = 6.0, 60.0
+# Adam moves the gate by about the learning rate a step, so with this gain it opens in tens of steps.
+_SHUT, _GATE_GAIN = 10.0, 100.0
 _CORRECTION_GAIN = 0.25
 _FIRST_LOG_PRECISION = -4.0
 
@@ -109,13 +108,13 @@ class Twisted(Twisting):
             torch.stack([fitted.misfit.sqrt(), 3 / fitted.reach, seen, first.to(seen)], -1),
         ]
         output = self._read(torch.cat(summary, -1), series).to(slope)
-        belief, push, sharpen, *others = (2 * (_CORRECTION_GAIN * output).tanh()).unbind(-2)
+        doubt, push, sharpen, *others = (2 * (_CORRECTION_GAIN * output).tanh()).unbind(-2)
         widths = (sharpen / 4).exp()
-        slope = slope + push / 4 * precision.diagonal(dim1=-2, dim2=-1).clamp(min=1e-300).sqrt()
+        slope = slope + push / 4 * precision.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()
         potentials = Quadratic(slope, widths.unsqueeze(-1) * precision * widths.unsqueeze(-2))
         fitted = fitted._replace(potentials=potentials, reshaping=_revised(reshaping, others))
-        strength = belief.mean(-1).exp() / (_SHUT - _GATE_GAIN * self.gate).clamp(-20, 20).cosh()
-        return fitted.tempered(strength * fitted.trust()).twist(series.layout.frame.dtype)
+        power = _power(_SHUT - _GATE_GAIN * self.gate + 2 * doubt.mean(-1))
+        return fitted.twist(series.layout.frame.dtype).weakened(power)
 
     def _from_data(self, series: Series) -> Twist:
         """A diagonal twist that the network gives directly, in the units of the simulations."""
@@ -126,7 +125,7 @@ class Twisted(Twisting):
         where, push, sharpen, *others = output.unbind(-2)
         location, scale = self.state_units.table.to(output)
         ahead = seen.any(-1, keepdim=True).flip(0).cumsum(0).flip(0) > 0
-        log_precision = _FIRST_LOG_PRECISION + _GATE_GAIN / 4 * self.gate + 8 * (sharpen / 8).tanh()
+        log_precision = _FIRST_LOG_PRECISION + _GATE_GAIN / 10 * self.gate + 8 * (sharpen / 8).tanh()
         precision = ahead * log_precision.clamp(max=20).exp() / scale.square()
         plain = Reshaping(*(torch.full_like(where, value) for value in (0, 1, 0, 1)))
         reshaping = _revised(plain if others else None, [each.tanh() for each in others])
@@ -147,6 +146,11 @@ class Twisted(Twisting):
         y = y.movedim(len(frame.shape), 1).to(frame.dtype)
         inputs = tree_map(lambda leaf: leaf.expand(len(y), *leaf.shape), inputs)
         self.data_units.calibrate(_flat_data(y, inputs, len(frame.shape) + 1))
+
+
+def _power(shut: Tensor) -> Tensor:
+    """About 2·exp(−shut), and near 1 below 0. There it is flat, but keeps a slope to come back by."""
+    return 1 / ((shut + (shut.square() + 1).sqrt()) / 2).clamp(max=30).cosh()
 
 
 def _seen(series: Series) -> Tensor:

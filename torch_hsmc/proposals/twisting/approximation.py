@@ -64,25 +64,15 @@ class Approximation(NamedTuple):
             roots = roots * self.reshaping.stretch.unsqueeze(-2)
         return Kernel(matrix, offset, covariance + product(roots, roots.mT))
 
-    def tempered(self, strength: Tensor) -> "Approximation":
-        """Each potential to the power ``strength`` ``(T, *batch)``; 0 gives the bootstrap."""
-        reshaping, share = self.reshaping, strength.unsqueeze(-1).clamp(max=1)
-        if reshaping is not None:
-            offset, stretch, usual_offset, usual_stretch = reshaping
-            stretch = usual_stretch * (stretch / usual_stretch) ** share
-            offset = usual_offset + share * (offset - usual_offset)
-            reshaping = reshaping._replace(offset=offset, stretch=stretch)
-        potentials = tree_map(lambda leaf: align(strength, leaf) * leaf, self.potentials)
-        return self._replace(potentials=potentials, reshaping=reshaping)
-
-    def trust(self) -> Tensor:
-        """The strength that each potential has earned: 1 if it fits, and 0 if not at all."""
-        return 1 / (1 + self.misfit.square())
-
     def twist(self, dtype: torch.dtype) -> Twist:
-        """The chain's backward messages, for particles of ``dtype``."""
+        """The chain's backward messages, for particles of ``dtype``. A poor fit counts little."""
+        trust = 1 / (1 + self.misfit.square())
+        potentials = tree_map(lambda leaf: align(trust, leaf) * leaf, self.potentials)
         with full_precision(self.roots.device):
-            messages = chain.backward_messages(self.potentials, self.noisy_kernels())
+            kernels = self.noisy_kernels()
+            # Nor does it pass the future on: unstable dynamics would swell a slope without bound.
+            matrix = align(trust.roll(1, 0), kernels.matrix) * kernels.matrix
+            messages = chain.backward_messages(potentials, kernels._replace(matrix=matrix))
         slope, precision = regression.finite_or_flat(messages)
         if slope.shape[-1] == 1:
             slope, precision = slope.to(dtype), precision[..., 0].to(dtype)
@@ -125,7 +115,9 @@ def approximate(
             if done + 1 >= _PLAIN_ROUNDS:
                 twist = Twist(clouds.centre, *regression.finite_or_flat(messages))
             clouds = moved
-    return fitted._replace(is_plain=plain & settled)
+    # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place.
+    misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0).where(~settled, 0.0)
+    return fitted._replace(misfit=misfit.clamp(max=1e30), is_plain=plain & settled)
 
 
 def clouds_of(centre: Tensor, covariance: Tensor, dtype: torch.dtype) -> Clouds:

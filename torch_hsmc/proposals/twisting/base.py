@@ -1,10 +1,13 @@
 """What every twisted proposal does for one particle: draw from f·ψ, and look ahead by ∫f·ψ."""
 
 import functools
+from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution
+from torch.distributions.constraints import Constraint
 
 from ...core.tree import Tree
 from ...data.context import Context
@@ -15,7 +18,7 @@ from ...models.base import StateSpaceModel
 from ..base import ModelProposal
 from ..standard import Affine, Elliptical
 from ..warped import Chart, Warped
-from .space import Part, Space, is_gaussian, is_twisted
+from .space import Part, Space, is_gaussian
 from .twist import StandIn, Twist, tilt, times
 
 
@@ -35,10 +38,10 @@ class Twisting(ModelProposal):
         raise NotImplementedError
 
     def initial(self, y: Tensor, ctx: Context) -> Law:
-        return twisted_law(self.space, ctx.prior, ctx.features, ctx.frame)
+        return twisted_law(self.space, ctx.prior, ctx.features, ctx.frame, self.space.first)
 
     def transition(self, x: Tree, y: Tensor, ctx: Context) -> Law:
-        return self.initial(y, ctx)
+        return twisted_law(self.space, ctx.prior, ctx.features, ctx.frame, self.space.later)
 
 
 def log_look_ahead(space: Space, prior: Law, twist: Twist, frame: Frame) -> Tensor:
@@ -47,8 +50,8 @@ def log_look_ahead(space: Space, prior: Law, twist: Twist, frame: Frame) -> Tens
     return log_mass.nan_to_num(0.0, 0.0, -1e30).expand(frame.shape)
 
 
-def twisted_law(space: Space, prior: Law, twist: Twist, frame: Frame) -> Law:
-    """The law f·ψ / ψ̃, with each part given those that were drawn before it."""
+def twisted_law(space: Space, prior: Law, twist: Twist, frame: Frame, names: list[str]) -> Law:
+    """The law f·ψ / ψ̃ of the parts ``names``, each given those that were drawn before it."""
 
     def given(name: str, earlier: dict[str, Tensor]) -> Distribution:
         stand_in, parts = space.stand_in(prior, frame, earlier)
@@ -63,12 +66,47 @@ def twisted_law(space: Space, prior: Law, twist: Twist, frame: Frame) -> Law:
             return _warped(parts[name], noise, root.new_zeros(1), root.new_ones(1))
         return _warped(parts[name], noise, *(own[..., span] for own in twist.reshaping[2:]))
 
-    # A known start, for one, is left to the model.
-    laws = {name: parts_of(prior)[name] for name in space.moved}
-    names = [n for n, law in laws.items() if not isinstance(law, Distribution) or is_twisted(law)]
     if WHOLE in names:
         return given(WHOLE, {})
     return {name: functools.partial(given, name) for name in names} or prior
+
+
+def scored_by(law: Law, twin: Law) -> Law:
+    """``law``, whose reparameterised draws are scored by ``twin``, an equal law.
+
+    If the twin's twist is detached, the twist's gradient flows through the draws alone. It then has
+    no noise at the exact ψ, and follows the inclusive KL divergence. Reference: Roeder, Wu and
+    Duvenaud (2017), *Sticking the landing*.
+    """
+
+    def paired(own: object, other: object, earlier: dict[str, Tensor]) -> Distribution:
+        own, other = (part(earlier) if callable(part) else part for part in (own, other))
+        return _Scored(own, other) if own.has_rsample else own
+
+    if isinstance(law, Distribution):
+        return _Scored(law, twin) if law.has_rsample else law
+    return {name: functools.partial(paired, law[name], twin[name]) for name in law}
+
+
+class _Scored(Distribution):
+    has_rsample = True
+    arg_constraints: dict[str, Constraint] = {}  # noqa: RUF012
+
+    def __init__(self, drawn: Distribution, scored: Distribution) -> None:
+        super().__init__(drawn.batch_shape, drawn.event_shape, validate_args=False)
+        self.drawn, self.scored = drawn, scored
+        if hasattr(drawn, "reaches_edges"):
+            self.reaches_edges = drawn.reaches_edges
+
+    @property
+    def support(self) -> Constraint | None:
+        return self.drawn.support
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self.drawn.rsample(torch.Size(sample_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.scored.log_prob(value)
 
 
 def _gaussian(part: Part, noise: StandIn) -> Distribution:

@@ -29,7 +29,7 @@ from .survey import without_copies
 from .twist import Reshaping, Twist
 
 _MOST_COORDINATES = 32
-_STRENGTHS = (1.0, 0.5, 0.15)
+_POWERS = (1.0, 0.6, 0.2)
 _TRIALS = 8
 _MOST_MISFIT = 0.25  # In nats² at one step, for a fit that is used untried.
 _STORED = ("y", "centre", "slope", "precision", "reshaping")
@@ -80,11 +80,11 @@ class Controlled(Twisting):
             self.set_up(model, series.layout, series.rows.inputs)
             series = without_copies(model, series)
             fitted = approximate(model, series, self.space, self.rounds)
-            twist = _weakened(fitted, 1.0, series)
+            twist = fitted.twist(series.layout.frame.dtype)
             plain = fitted.is_plain & (fitted.misfit < _MOST_MISFIT)
             sure = readable and self.space.is_whole and bool(plain.all())
             if self.trial_particles and not sure:
-                twist = self._best(series, fitted)
+                twist = self._best(series, twist)
             self.y = _with_gaps(series.rows).clone()
             self.centre, self.slope, self.precision = (leaf.contiguous() for leaf in twist[:3])
             self.reshaping = torch.stack(twist.reshaping or [twist.centre[..., :0]], -2)
@@ -136,14 +136,15 @@ class Controlled(Twisting):
         quadratic = (self.slope.to(own_dtype), self.precision.to(own_dtype))
         return tree_map(spread, Twist(self.centre.to(dtype), *quadratic, reshaping))
 
-    def _best(self, series: Series, fitted: Approximation) -> Twist:
+    def _best(self, series: Series, fitted: Twist) -> Twist:
         """For each series, the twist whose trial filters did best, which may be none."""
         model, space, count = self.model, self.space, self.trial_particles
         trials = series.repeated(_TRIALS)
         plain, clouds = _trial(model, trials.resized(8 * count), space)
-        refitted = approximate(model, series, space, self.rounds, clouds)
-        twists = [_weakened(each, s, series) for each in (fitted, refitted) for s in _STRENGTHS]
-        offered = stack([*twists, _weakened(fitted, 0.0, series)], 1)
+        refitted = approximate(model, series, space, self.rounds, clouds).twist(fitted.centre.dtype)
+        powers = fitted.centre.new_tensor(_POWERS)
+        twists = [each.weakened(power) for each in (fitted, refitted) for power in powers]
+        offered = stack([*twists, fitted.weakened(0 * powers[0])], 1)
         features = tree_map(lambda leaf: leaf.unsqueeze(2), offered)
         runs = trials.repeated(len(twists) + 1).with_features(features).resized(count)
         estimates = _trial(model, runs, space)[0].movedim(1, 0).nan_to_num(-1e30, -1e30, -1e30)
@@ -161,10 +162,6 @@ class Controlled(Twisting):
             if prefix + name in state_dict:
                 setattr(self, name, torch.empty_like(state_dict[prefix + name], device=self.y.device))
         super()._load_from_state_dict(state_dict, prefix, *others)
-
-
-def _weakened(fitted: Approximation, strength: float, series: Series) -> Twist:
-    return fitted.tempered(strength * fitted.trust()).twist(series.layout.frame.dtype)
 
 
 def _with_gaps(rows: Row) -> Tensor:
@@ -188,7 +185,8 @@ def _trial(model: StateSpaceModel, series: Series, space: Space) -> tuple[Tensor
             log_tilt = twist and log_look_ahead(space, step.prior(before.particles), twist, frame)
             parents = resample_if_due(before, systematic, 0.5, log_tilt=log_tilt).parents
         prior = step.prior(parents.particles)
-        law = prior if twist is None else twisted_law(space, prior, twist, frame)
+        names = space.first if before is None else space.later
+        law = prior if twist is None else twisted_law(space, prior, twist, frame, names)
         drawn = Guided(prior, law, frame, None, "transition")
         log_gain = plus(step.log_likelihood(drawn.state), drawn.log_ratio)
         after, log_factor = parents.move(step.absorb(drawn.state)).reweight(log_gain)

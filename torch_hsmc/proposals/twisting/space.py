@@ -69,28 +69,30 @@ class Space:
     Attributes:
         size: D.
         spans: Each part's place among the coordinates.
-        moved: The parts that are drawn from a twisted law.
+        first, later: The parts that are drawn from a twisted law, at the start and after it.
+        is_large: Whether the size is above ``limit`` even without memory.
         is_whole: Whether the coordinates are all of the state.
-        is_gaussian: Whether every moved part has a Gaussian law, at the start and later.
+        is_gaussian: Whether all of those laws are Gaussian.
     """
 
     def __init__(self, layout: Layout, limit: int) -> None:
         laws = layout.transition
-        self.moved = [name for name, law in laws.items() if is_twisted(law)]
-        if not self.moved:
+        self.later = [name for name, law in laws.items() if is_twisted(law)]
+        if not self.later:
             raise ValueError(
                 "A twist needs a state with a continuous part that has rsample and is not an "
                 'angle. Use the bootstrap filter, with lookahead="centre" if need be.'
             )
         domain = {
             name: extent(law, bounds_move=True)
-            if name in self.moved
+            if name in self.later
             else flat(constraints.real, law.event_shape)
             for name, law in laws.items()
-            if name in self.moved or (is_deterministic(law) and law.mean.is_floating_point())
+            if name in self.later or (is_deterministic(law) and law.mean.is_floating_point())
         }
         if Coordinates(domain).size > limit:
-            domain = {name: domain[name] for name in self.moved}
+            domain = {name: domain[name] for name in self.later}
+        self.first = [name for name in domain if is_twisted(layout.initial[name])]
         self.coordinates = Coordinates(domain)
         self.each = {name: Coordinates({WHOLE: law}) for name, law in domain.items()}
         self.size, self.is_large = self.coordinates.size, self.coordinates.size > limit
@@ -98,8 +100,8 @@ class Space:
         for name, own in self.each.items():
             self.spans[name], start = slice(start, start + own.size), start + own.size
         self.is_whole = len(domain) == len(laws)
-        both = [each[name] for each in (layout.initial, laws) for name in self.moved]
-        self.is_gaussian = all(is_gaussian(law) or not is_twisted(law) for law in both)
+        drawn = [layout.initial[name] for name in self.first] + [laws[name] for name in self.later]
+        self.is_gaussian = all(map(is_gaussian, drawn))
 
     def stand_in(
         self, law: Law, frame: Frame, known: Mapping[str, Tensor] | None = None
@@ -161,7 +163,7 @@ class Space:
             if name in known:
                 continue
             own = resolve(given, state, frame)
-            part = part_of(own, like) if name in self.moved and is_twisted(own) else None
+            part = part_of(own, like) if name in self.each and is_twisted(own) else None
             if part is None or part.coordinates.size != self.each[name].size:
                 state[name] = typical.central_state(own, frame)[0]
                 continue

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...core.devices import full_precision, wide_dtype
+from ...core.tree import align
 from ...models.kalman import identity_like
 
 
@@ -34,6 +35,17 @@ class Twist(NamedTuple):
     slope: Tensor
     precision: Tensor
     reshaping: Reshaping | None = None
+
+    def weakened(self, power: Tensor) -> "Twist":
+        """ψ to a ``power`` from 0 to 1, for each step and series. 0 gives the bootstrap filter."""
+        reshaping, share = self.reshaping, align(power, self.centre).to(self.centre)
+        if reshaping is not None:
+            offset, stretch, usual_offset, usual_stretch = reshaping
+            stretch = usual_stretch * (share * (stretch / usual_stretch).log()).exp()
+            offset = usual_offset + share * (offset - usual_offset)
+            reshaping = Reshaping(offset, stretch, usual_offset, usual_stretch)
+        precision = align(share, self.precision) * self.precision
+        return Twist(self.centre, share * self.slope, precision, reshaping)
 
 
 class StandIn(NamedTuple):
