@@ -26,7 +26,7 @@ _MOST_REGRESSED = 12  # A regression takes about 2·D² calls of the model at ea
 _CALIBRATION_PATHS = 256
 
 # Adam moves the gate by about the learning rate a step, so with this gain it opens in tens of steps.
-_SHUT, _GATE_GAIN = 10.0, 100.0
+_SHUT, _GATE_GAIN, _GATE_SLOPE = 10.0, 100.0, 0.1
 _CORRECTION_GAIN = 0.25
 _FIRST_LOG_PRECISION = -4.0
 
@@ -108,12 +108,14 @@ class Twisted(Twisting):
             torch.stack([fitted.misfit.sqrt(), 3 / fitted.reach, seen, first.to(seen)], -1),
         ]
         output = self._read(torch.cat(summary, -1), series).to(slope)
-        doubt, push, sharpen, *others = (2 * (_CORRECTION_GAIN * output).tanh()).unbind(-2)
+        shut, output = _SHUT - self._opening(), 2 * (_CORRECTION_GAIN * output).tanh()
+        # Corrections that were learned for a twist that is still weak would have to be unlearned.
+        push, sharpen, *others = (_power(shut.detach()) ** 4 * output[..., 1:, :]).unbind(-2)
         widths = (sharpen / 4).exp()
         slope = slope + push / 4 * precision.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()
         potentials = Quadratic(slope, widths.unsqueeze(-1) * precision * widths.unsqueeze(-2))
         fitted = fitted._replace(potentials=potentials, reshaping=_revised(reshaping, others))
-        power = _power(_SHUT - _GATE_GAIN * self.gate + 2 * doubt.mean(-1))
+        power = _power(shut + 2 * output[..., 0, :].mean(-1))
         return fitted.twist(series.layout.frame.dtype).weakened(power)
 
     def _from_data(self, series: Series) -> Twist:
@@ -125,11 +127,22 @@ class Twisted(Twisting):
         where, push, sharpen, *others = output.unbind(-2)
         location, scale = self.state_units.table.to(output)
         ahead = seen.any(-1, keepdim=True).flip(0).cumsum(0).flip(0) > 0
-        log_precision = _FIRST_LOG_PRECISION + _GATE_GAIN / 10 * self.gate + 8 * (sharpen / 8).tanh()
+        log_precision = _FIRST_LOG_PRECISION + self._opening() / 10 + 8 * (sharpen / 8).tanh()
         precision = ahead * log_precision.clamp(max=20).exp() / scale.square()
         plain = Reshaping(*(torch.full_like(where, value) for value in (0, 1, 0, 1)))
         reshaping = _revised(plain if others else None, [each.tanh() for each in others])
         return Twist(location + scale * where, ahead * push / scale, precision, reshaping)
+
+    def _opening(self) -> Tensor:
+        """How far the gate has opened.
+
+        Its gradient shrinks by orders of magnitude as the twist grows, which would stall Adam half
+        way. So only the sign is kept.
+        """
+        gate = self.gate.clone()
+        if gate.requires_grad:
+            gate.register_hook(lambda slope: None if slope is None else _GATE_SLOPE * slope.sign())
+        return _GATE_GAIN * gate
 
     def _read(self, summary: Tensor, series: Series) -> Tensor:
         """The network's outputs ``(T, *batch, rows, D)``."""
