@@ -110,7 +110,10 @@ class Twisted(Twisting):
         output = self._read(torch.cat(summary, -1), series).to(slope)
         shut, output = _SHUT - self._opening(), 2 * (_CORRECTION_GAIN * output).tanh()
         # Corrections that were learned for a twist that is still weak would have to be unlearned.
-        push, sharpen, *others = (_power(shut.detach()) ** 4 * output[..., 1:, :]).unbind(-2)
+        room = _power(shut.detach()) ** 4
+        if self.space.is_gaussian and self.space.is_whole:  # And an exact regression needs none.
+            room = room * (10 * fitted.misfit.sqrt()).tanh()[..., None, None]
+        push, sharpen, *others = (room * output[..., 1:, :]).unbind(-2)
         widths = (sharpen / 4).exp()
         slope = slope + push / 4 * precision.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()
         potentials = Quadratic(slope, widths.unsqueeze(-1) * precision * widths.unsqueeze(-2))
