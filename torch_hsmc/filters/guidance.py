@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..core.tree import Tree, leaves, tree_map
+from ..core.tree import Tree, leaves
 from ..core.weights import per_particle
 from ..data.context import Context
 from ..data.series import Series
@@ -11,7 +11,7 @@ from ..laws.parts import Law
 from ..models.base import StateSpaceModel
 from ..models.step import Step, method_name
 from ..proposals.base import Proposal
-from ..proposals.twisting.base import Twisting, scored_by
+from ..proposals.twisting.base import Twisting
 from ..proposals.weighting import Guided
 from .state import FilterState
 
@@ -83,9 +83,8 @@ def propose(
     """A weighted draw for each particle, and the proposal's memory. ``held`` cuts its gradient."""
     prior, method = step.prior(parents["state"]), method_name(parents["state"])
     law, ctx, usable = consult(proposal, parents["state"], parents.get("memory"), prior, step)
-    if isinstance(proposal, Twisting) and not held and law is not prior and ctx.features.slope.requires_grad:
-        fixed = ctx._replace(features=tree_map(Tensor.detach, ctx.features))
-        law = scored_by(law, proposal.initial(step.y, fixed) if method == "initial" else proposal.transition(parents["state"], step.y, fixed))
+    if isinstance(proposal, Twisting) and not held:
+        law = proposal.through_draws(law, ctx, parents["state"] is None)
     guided = Guided(prior, law, step.frame, usable, method, held)
     source = f"proposal.{method} (or from model.{method}, on which it rests)"
     step.watch_state(f"the state drawn from {source}", guided.state)

@@ -63,7 +63,12 @@ class Warped(Distribution):
     arg_constraints: dict[str, Constraint] = {}  # noqa: RUF012
 
     def __init__(
-        self, base: Distribution, where: Chart, shift: Tensor, log_scale: Tensor, mixing: Tensor | None
+        self,
+        base: Distribution,
+        where: Chart,
+        shift: Tensor,
+        log_scale: Tensor,
+        mixing: Tensor | None,
     ) -> None:
         super().__init__(shift.shape[:-1], base.event_shape, validate_args=False)
         self.base = base if base.batch_shape == shift.shape[:-1] else base.expand(shift.shape[:-1])

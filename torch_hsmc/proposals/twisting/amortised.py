@@ -49,7 +49,8 @@ class Twisted(Twisting):
     Args:
         model: The model. It is consulted, but its parameters are not the proposal's.
         hidden: The width of the network.
-        rounds: The most rounds of regression. They stop once the fit has settled.
+        rounds: The most rounds of regression. They stop once the fit has settled. With 0 the
+            network gives ψ directly, which is quicker for a deep model, and far less exact.
 
     Example:
         >>> model = hsmc.models.StochasticVolatility()
@@ -57,9 +58,9 @@ class Twisted(Twisting):
         >>> module = hsmc.training.FilterModule(pf, learn="proposal")
     """
 
-    def __init__(self, model: StateSpaceModel, *, hidden: int = 32, rounds: int = 10) -> None:
+    def __init__(self, model: StateSpaceModel, *, hidden: int = 32, rounds: int = 15) -> None:
         super().__init__(model)
-        self.rounds = arguments.count("rounds", rounds)
+        self.rounds = arguments.count("rounds", rounds, 0)
         self.reader = Reader(arguments.count("hidden", hidden))
         self.gate = nn.Parameter(torch.zeros(()))
         self.data_units, self.state_units = Scaling(), Scaling()
@@ -77,7 +78,7 @@ class Twisted(Twisting):
         super().set_up(model, layout, inputs)
         if hasattr(self, "space"):
             return
-        space = Space(layout, _MOST_REGRESSED)
+        space = Space(layout, _MOST_REGRESSED if self.rounds else 0)
         with torch.inference_mode(False), torch.no_grad():
             if space.is_large and self.reader.is_fresh:
                 self._calibrate(model, layout, inputs, space)
@@ -124,7 +125,9 @@ class Twisted(Twisting):
     def _from_data(self, series: Series) -> Twist:
         """A diagonal twist that the network gives directly, in the units of the simulations."""
         rows, seen = series.rows, _seen(series)
-        data = self.data_units(_flat_data(rows.y, rows.inputs, seen.dim() - 1))
+        # A model that can do without its covariates was calibrated without them.
+        inputs = rows.inputs if self.data_units.size > seen.shape[-1] else None
+        data = self.data_units(_flat_data(rows.y, inputs, seen.dim() - 1))
         present = nn.functional.pad(seen, (0, data.shape[-1] - seen.shape[-1]), value=True)
         output = self._read(torch.cat([data * present, ~seen], -1), series).to(rows.y.dtype)
         where, push, sharpen, *others = output.unbind(-2)
@@ -153,7 +156,9 @@ class Twisted(Twisting):
         output = self.reader(summary.to(anchor_of(self)), _seen(series).any(-1))
         return output.unflatten(-1, (-1, self.space.size))
 
-    def _calibrate(self, model: StateSpaceModel, layout: Layout, inputs: Tree, space: Space) -> None:
+    def _calibrate(
+        self, model: StateSpaceModel, layout: Layout, inputs: Tree, space: Space
+    ) -> None:
         steps = min([features.CALIBRATION_STEPS, *(len(leaf) for leaf in leaves(inputs))])
         frame = layout.frame.resized(max(4, _CALIBRATION_PATHS // torch.Size(layout.batch).numel()))
         inputs = tree_map(lambda leaf: leaf[:steps], inputs)

@@ -23,7 +23,6 @@ from .survey import Survey
 from .twist import Reshaping, StandIn, Twist, tilt, times
 
 _PLAIN_ROUNDS = 2  # Until then ψ is too far off for its exact integral to be worth regressing.
-_UNDAMPED_ROUNDS = 8
 _SETTLED = 0.3  # In units of a state's own spread.
 _LEAST_REACH = 3.0  # How far a cloud may always move in a round, in its own units.
 _USUAL_RADIUS = 1.5
@@ -97,13 +96,19 @@ def approximate(
         clouds = start or _first_clouds(survey, series.steps)
         noise, twist = torch.zeros_like(clouds.centre), None
         plain = torch.ones_like(noise[..., 0], dtype=torch.bool)
+        stride = _stride(clouds, clouds)
         for done in range(rounds):
             fitted = _regress(survey, design, clouds, noise, twist)
             kernels = fitted.noisy_kernels()
             messages = chain.backward_messages(fitted.potentials, kernels)
             shift, covariance = chain.marginals(kernels, messages)
-            share = 1.0 if done < _UNDAMPED_ROUNDS else 0.5
-            moved, change = _moved(fitted, shift, covariance, share, dtype)
+            moved, change = _moved(fitted, shift, covariance, dtype)
+            # A cloud that swings back and forth goes half way.
+            before, stride = stride, _stride(clouds, moved)
+            swings = (before * stride).sum(-1) < -0.5 * before.square().sum(-1)
+            if done >= _PLAIN_ROUNDS:
+                moved = select(swings, _halfway(clouds, moved, dtype), moved)
+                stride = select(swings, stride / 2, stride)
             plain, settled = plain & fitted.is_plain, change < _SETTLED
             if fitted.reshaping is not None:
                 before, noise = noise, _mean_noise(fitted, messages, shift)
@@ -116,7 +121,9 @@ def approximate(
                 twist = Twist(clouds.centre, *regression.finite_or_flat(messages))
             clouds = moved
     # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place.
-    misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0).where(~settled, 0.0)
+    misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0).where(
+        ~settled, 0.0
+    )
     return fitted._replace(misfit=misfit.clamp(max=1e30), is_plain=plain & settled)
 
 
@@ -183,7 +190,9 @@ def _regress(
         lost = lost.where((sound & lost.isfinite().all(-1)).unsqueeze(-1), 0.0).roll(-1, 0)
         own, misfit = regression.fit_quadratic(design, values.movedim(1, -1) + lost)
         own = regression.concave(own)[0]
-    potentials = Quadratic(times(white.mT, own.slope), product(white.mT, product(own.precision, white)))
+    potentials = Quadratic(
+        times(white.mT, own.slope), product(white.mT, product(own.precision, white))
+    )
     return fitted._replace(potentials=potentials, misfit=misfit)
 
 
@@ -209,7 +218,7 @@ def _lost_by_lines(fitted: Approximation, twist: Twist, laws: StandIn, points: T
 
 
 def _moved(
-    fitted: Approximation, shift: Tensor, covariance: Tensor, share: float, dtype: torch.dtype
+    fitted: Approximation, shift: Tensor, covariance: Tensor, dtype: torch.dtype
 ) -> tuple[Clouds, Tensor]:
     """The next clouds, and how far ``(T, *batch)`` the chain's marginals are from the last ones."""
     old = fitted.clouds
@@ -218,11 +227,22 @@ def _moved(
     # A cloud that is held back grows, so that it can go further in the next round.
     stride = (distance > fitted.reach).unsqueeze(-1) * step / 2
     covariance = covariance + stride.unsqueeze(-1) * stride.unsqueeze(-2)
-    covariance = share * covariance + (1 - share) * product(old.root, old.root.mT)
-    new = clouds_of(old.centre + share * step, covariance, dtype)
+    new = clouds_of(old.centre + step, covariance, dtype)
     new = select((new.centre.sum(-1) + new.root.sum((-2, -1))).isfinite(), new, old)
     growth = (new.root.norm(dim=-1) / old.root.norm(dim=-1)).log().abs().amax(-1)
     return new, distance.maximum(growth)
+
+
+def _stride(old: Clouds, new: Clouds) -> Tensor:
+    """The change of each centre, in spreads, and of each log-spread; ``(T, *batch, 2·D)``."""
+    before, after = old.root.norm(dim=-1), new.root.norm(dim=-1)
+    return torch.cat([(new.centre - old.centre) / before.hypot(after), (after / before).log()], -1)
+
+
+def _halfway(old: Clouds, new: Clouds, dtype: torch.dtype) -> Clouds:
+    return Clouds(
+        ((old.centre + new.centre) / 2).to(dtype).to(old.centre), (old.root + new.root) / 2
+    )
 
 
 def _mean_noise(fitted: Approximation, messages: Quadratic, shift: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import distributions as td
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
-from ...core.tree import Tree
+from ...core.tree import Tree, tree_map
 from ...data.context import Context
 from ...data.series import Series
 from ...laws.drawing import Frame
@@ -43,6 +43,19 @@ class Twisting(ModelProposal):
     def transition(self, x: Tree, y: Tensor, ctx: Context) -> Law:
         return twisted_law(self.space, ctx.prior, ctx.features, ctx.frame, self.space.later)
 
+    def through_draws(self, law: Law, ctx: Context, first: bool) -> Law:
+        """The same ``law``, which gives ψ a gradient through its draws, and none by its density.
+
+        That gradient follows the inclusive KL divergence, and has no noise at the exact ψ. The
+        model's gradient is unchanged. Reference: Roeder, Wu and Duvenaud (2017), *Sticking the
+        landing*.
+        """
+        names = self.space.first if first else self.space.later
+        if not names or not ctx.features.slope.requires_grad:
+            return law
+        fixed = tree_map(Tensor.detach, ctx.features)
+        return _scored_by(law, twisted_law(self.space, ctx.prior, fixed, ctx.frame, names))
+
 
 def log_look_ahead(space: Space, prior: Law, twist: Twist, frame: Frame) -> Tensor:
     """log ψ̃ ``(N, *batch)``. It is finite, since a particle that it ruled out would bias Ẑ."""
@@ -71,21 +84,17 @@ def twisted_law(space: Space, prior: Law, twist: Twist, frame: Frame, names: lis
     return {name: functools.partial(given, name) for name in names} or prior
 
 
-def scored_by(law: Law, twin: Law) -> Law:
-    """``law``, whose reparameterised draws are scored by ``twin``, an equal law.
+def _scored_by(law: Law, twin: Law) -> Law:
+    """``law``, whose reparameterised draws are scored by the equal law ``twin``."""
 
-    If the twin's twist is detached, the twist's gradient flows through the draws alone. It then has
-    no noise at the exact ψ, and follows the inclusive KL divergence. Reference: Roeder, Wu and
-    Duvenaud (2017), *Sticking the landing*.
-    """
-
-    def paired(own: object, other: object, earlier: dict[str, Tensor]) -> Distribution:
-        own, other = (part(earlier) if callable(part) else part for part in (own, other))
+    def paired(name: str, earlier: dict[str, Tensor]) -> Distribution:
+        own, other = (parts_of(each)[name] for each in (law, twin))
+        own, other = (own, other) if name == WHOLE else (own(earlier), other(earlier))
         return _Scored(own, other) if own.has_rsample else own
 
     if isinstance(law, Distribution):
-        return _Scored(law, twin) if law.has_rsample else law
-    return {name: functools.partial(paired, law[name], twin[name]) for name in law}
+        return paired(WHOLE, {})
+    return {name: functools.partial(paired, name) for name in law}
 
 
 class _Scored(Distribution):

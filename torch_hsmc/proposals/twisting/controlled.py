@@ -10,10 +10,10 @@ from ...core import arguments
 from ...core.devices import wide_dtype
 from ...core.population import Population
 from ...core.selection import resample_if_due
-from ...core.tree import Tree, align, leaves, select, stack, tree_map
+from ...core.tree import Tree, align, stack, tree_map
 from ...core.weights import average, log_sum, uniform_like
 from ...data.layout import Layout
-from ...data.series import Row, Series, prepare
+from ...data.series import Row, Series, frame_for, prepare
 from ...data.tables import Data
 from ...engines.loop import collect
 from ...laws.parts import plus
@@ -22,7 +22,7 @@ from ...models.base import StateSpaceModel
 from ...models.step import Step
 from ...resampling import systematic
 from ..weighting import Guided
-from .approximation import Approximation, Clouds, approximate, clouds_of
+from .approximation import Clouds, approximate, clouds_of
 from .base import Twisting, log_look_ahead, twisted_law
 from .space import Space
 from .survey import without_copies
@@ -75,7 +75,7 @@ class Controlled(Twisting):
         """Fit a twist to each series, for the model as it now is. Data are as for a filter."""
         model = self.model
         with torch.inference_mode(False), torch.no_grad(), unvalidated():
-            readable = not any(isinstance(x, Tensor) and x.is_meta for x in (y,))
+            readable = frame_for(model, y).device.type != "meta"
             series = prepare(model, y, inputs, lengths, validate=readable)
             self.set_up(model, series.layout, series.rows.inputs)
             series = without_copies(model, series)
@@ -111,7 +111,9 @@ class Controlled(Twisting):
         # PMMH tries a model out on the first step alone.
         steps = 1 if series.steps == 1 else len(self.y)
         spare = len(layout.batch) - len(own)
-        fits = spare >= 0 and all(a in (1, b) for a, b in zip(own, layout.batch[spare:], strict=True))
+        fits = spare >= 0 and all(
+            a in (1, b) for a, b in zip(own, layout.batch[spare:], strict=True)
+        )
 
         def spread(leaf: Tensor) -> Tensor:
             tail = leaf.shape[1 + len(own) :]
@@ -131,7 +133,9 @@ class Controlled(Twisting):
                 "these series, or train a proposals.Twisted, which serves any."
             )
         dtype = layout.frame.dtype
-        reshaping = Reshaping(*self.reshaping.to(dtype).unbind(-2)) if self.reshaping.numel() else None
+        reshaping = (
+            Reshaping(*self.reshaping.to(dtype).unbind(-2)) if self.reshaping.numel() else None
+        )
         own_dtype = dtype if self.space.size == 1 else wide_dtype(layout.frame.device)
         quadratic = (self.slope.to(own_dtype), self.precision.to(own_dtype))
         return tree_map(spread, Twist(self.centre.to(dtype), *quadratic, reshaping))
@@ -160,12 +164,16 @@ class Controlled(Twisting):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
         for name in _STORED:  # Their shapes are those of the series.
             if prefix + name in state_dict:
-                setattr(self, name, torch.empty_like(state_dict[prefix + name], device=self.y.device))
+                setattr(
+                    self, name, torch.empty_like(state_dict[prefix + name], device=self.y.device)
+                )
         super()._load_from_state_dict(state_dict, prefix, *others)
 
 
 def _with_gaps(rows: Row) -> Tensor:
-    return rows.y.detach() if rows.observed is None else rows.y.detach().where(rows.observed, math.nan)
+    return (
+        rows.y.detach() if rows.observed is None else rows.y.detach().where(rows.observed, math.nan)
+    )
 
 
 def _log_mean(estimates: Tensor) -> tuple[Tensor, Tensor]:
@@ -174,7 +182,7 @@ def _log_mean(estimates: Tensor) -> tuple[Tensor, Tensor]:
     return log_sum(estimates) - math.log(count), estimates.std(0) / math.sqrt(count)
 
 
-def _trial(model: StateSpaceModel, series: Series, space: Space) -> tuple[Tensor, Clouds]:
+def _trial(model: StateSpaceModel, series: Series, space: Space) -> tuple[Tensor, Clouds | None]:
     """A filter that any ``features`` twist: log Ẑ, and its clouds pooled over dimension 0."""
     layout, frame = series.layout, series.layout.frame
 

@@ -1,7 +1,6 @@
 """A model's densities and laws at a cloud of points for every step of a series, all at once."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -11,12 +10,13 @@ from ...core.faults import FactorisationsAsNaN
 from ...core.tree import Tree, join, leaves, stack, tree_map, unbind
 from ...data.series import Row, Series
 from ...laws import typical
-from ...laws.parts import Law, draw, fit, parts_of
+from ...laws.parts import Law, draw, fit
 from ...models.base import StateSpaceModel
 from ...models.step import Step
 from .space import Space
 
 _NUMBERS_AT_ONCE = 2**21
+_MOST_WITH_OWN_ROOTS = 3  # Beyond this size, a factorisation at each point would cost too much.
 
 
 class Survey:
@@ -46,7 +46,7 @@ class Survey:
     def laws(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The means ``(T, K, *batch, D)`` and roots of each step's law, given the step before.
 
-        A root ``(T, K, *batch, D, D)`` has size 1 for K if it is the same at every point.
+        A root ``(T, K, *batch, D, D)`` has size 1 for K if one serves every point.
         """
 
         def at(prior: Law, step: Step, _: Tree) -> dict[str, Tensor]:
@@ -54,6 +54,7 @@ class Survey:
             root = law.matrix()
             count = len(root) if root.dim() == len(shape) + 2 else 1
             root = root.expand(count, *shape[1:], *root.shape[-2:])
+            root = root if self.space.size <= _MOST_WITH_OWN_ROOTS else root.mean(0, keepdim=True)
             return {"mean": law.mean.expand(*shape, -1), "root": root}
 
         first, later = self._over_laws(at, points, self.rows.t)

@@ -9,6 +9,8 @@ from ...core.devices import full_precision, wide_dtype
 from ...core.tree import align
 from ...models.kalman import identity_like
 
+_MOST_UNROLLED = 4
+
 
 class Reshaping(NamedTuple):
     """Gaussians ``(..., D)`` in the standard noise u of a law that is not Gaussian.
@@ -76,8 +78,10 @@ def tilt(law: StandIn, twist: Twist) -> Tilted:
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Small matrices times vectors, which broadcast without a copy of either."""
-    return (matrix * vector.unsqueeze(-2)).sum(-1)
+    """Matrices times vectors. Unlike ``@``, it does not copy a matrix for each particle."""
+    if matrix.shape[-1] <= _MOST_UNROLLED:
+        return (matrix * vector.unsqueeze(-2)).sum(-1)
+    return torch.einsum("...ij,...j->...i", matrix, vector.to(matrix))
 
 
 def _tilt_components(law: StandIn, twist: Twist) -> Tilted:

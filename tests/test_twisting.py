@@ -1,0 +1,372 @@
+"""Twisted and controlled proposals, against Kalman and against quadrature."""
+
+import copy
+import math
+
+import numpy as np
+import pyro.distributions as dist
+import pytest
+import torch
+from checks import assert_mean, assert_unbiased
+from torch.testing import assert_close
+from zoo import Chain, Driven, Parts, Scalar, Y, grid_filter, joint_gaussian, model_of, vector_model
+
+import torch_hsmc as hsmc
+from torch_hsmc.proposals import Controlled, Twisted
+
+NAN = math.nan
+
+
+def opened(model, shake=0.0, **options):
+    """A twist whose gate is open, as after training, with any error in its network."""
+    proposal = Twisted(model, **options)
+    with torch.no_grad():
+        for parameter in proposal.parameters():
+            if not torch.nn.parameter.is_lazy(parameter):
+                parameter += shake * torch.randn_like(parameter)
+        proposal.gate.fill_(0.3)
+    return proposal
+
+
+@torch.no_grad()
+def replicates(model, proposal, y, runs=200, size=16, **options):
+    pf = hsmc.ParticleFilter(model, size, proposal=proposal, **options)
+    return pf(y.expand(runs, *y.shape)).log_evidence
+
+
+def train(pf, batches, lr=3e-3, **options):
+    module = hsmc.training.FilterModule(pf, lr, **options)
+    optimiser = module.configure_optimizers()
+    for batch in batches:
+        optimiser.zero_grad()
+        module.training_step(batch).backward()
+        optimiser.step()
+
+
+def counts():
+    return model_of(
+        lambda: dist.Normal(1.0, 1.0),
+        lambda x: dist.Normal(0.1 + 0.9 * x, 0.4),
+        lambda x: dist.Poisson(x.exp()),
+    )
+
+
+class Seasonal(hsmc.StateSpaceModel):
+    """It reads the time in Python, so its steps cannot be evaluated at once."""
+
+    def initial(self, ctx):
+        return dist.Normal(0.0, 1.0)
+
+    def transition(self, x, ctx):
+        return dist.Normal(x.tanh() + math.cos(int(ctx.t)), 0.3 + 0.1 * x.sigmoid())
+
+    def observation(self, x, ctx):
+        return dist.Normal(x, 0.3)
+
+
+# A model, its data, and the range of its state.
+ON_A_GRID = {
+    "counts": (counts(), [2.0, 7.0, NAN, 12.0, 3.0, 0.0, 1.0, 4.0], (-6, 7)),
+    "positive": (
+        model_of(
+            lambda: dist.Gamma(4.0, 1.0),
+            lambda x: dist.Gamma(10.0, 10 / (1 + 0.8 * x)),
+            lambda x: dist.Poisson(3 * x),
+        ),
+        [9.0, 20.0, NAN, 25.0, 11.0, 8.0],
+        (0.01, 25),
+    ),
+    "bounded": (
+        model_of(
+            lambda: dist.Beta(2.0, 2.0),
+            lambda x: dist.Beta(2 + 20 * x, 2 + 20 * (1 - x)),
+            lambda x: dist.Binomial(30, x),
+        ),
+        [20.0, 25.0, NAN, 14.0, 9.0, 12.0],
+        (0.001, 0.999),
+    ),
+    "jump": (
+        model_of(
+            lambda: dist.Normal(0.0, 1.0),
+            lambda x: dist.StudentT(3.0, 0.9 * x, 0.5),
+            lambda x: dist.Normal(x, 0.5),
+        ),
+        [0.3, -0.4, 0.1, 7.0, 6.1, 5.9],
+        (-8, 14),
+    ),
+    "seasonal": (Seasonal(), [0.5, 1.6, NAN, -1.5, -1.2, 0.1], (-6, 6)),
+}
+
+
+@pytest.mark.parametrize("name", ON_A_GRID)
+def test_both_are_unbiased_and_steadier_than_the_bootstrap(name):
+    model, y, ends = ON_A_GRID[name]
+    y = torch.tensor(y)
+    exact, plain = grid_filter(model, y, *ends)[0], replicates(model, None, y).var()
+    fitted = replicates(model, Controlled(model).fit(y), y, 500)
+    assert_unbiased(fitted, exact, within=0.05)
+    assert fitted.var() < plain / 10
+    # Resampling at every step, by a look-ahead that is somewhat wrong.
+    assert_unbiased(replicates(model, opened(model, 0.2), y, 1000, ess_threshold=1), exact)
+
+
+@pytest.mark.parametrize("rounds", [0, 15])
+def test_a_wrong_twist_is_unbiased_against_kalman_and_keeps_the_filtered_moments(rounds, no_grad):
+    model = vector_model()
+    y = model.simulate(6)[1]
+    y[2, 0] = y[4] = NAN
+    exact, proposal = model.kalman(y), opened(model, 0.05, rounds=rounds)
+    proposal.gate.fill_(0.08)
+    result = hsmc.ParticleFilter(model, 256, proposal=proposal)(y.expand(100, -1, -1))
+    assert_unbiased(result.log_evidence, exact.log_evidence)
+    # Weighted by Ẑ up to each step, a filtered mean is unbiased too.
+    ratio = (result.log_factors.cumsum(-1) - exact.log_factors.cumsum(-1)).exp().unsqueeze(-1)
+    assert_mean(ratio * (result.mean - exact.mean), 0.0, within=0.05)
+    square = result.variance + (result.mean - exact.mean).square()
+    assert_mean(ratio * (square - exact.variance), 0.0, within=0.06)
+
+
+@pytest.mark.parametrize("threshold", [0, 0.5, 1])
+@pytest.mark.parametrize("size", [2, 5])
+def test_a_linear_gaussian_model_has_no_variance(size, threshold):
+    model = vector_model(size, 2, noise=0.1)
+    y = model.simulate(11)[1]
+    y[0] = y[3, 1] = y[10] = NAN
+    found = replicates(model, Controlled(model).fit(y), y, 5, 3, ess_threshold=threshold)
+    assert_close(found, joint_gaussian(model, y)[0].expand(5), atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_any_scale_a_vague_start_and_data_far_from_it(scale):
+    numbers = (1.0, scale**2, 1.0, (0.5 * scale) ** 2, 0.0, (1e3 * scale) ** 2)
+    model = hsmc.models.LinearGaussian(*numbers, scalar=True)
+    y = scale * (500 + torch.tensor(Y))
+    for proposal in (Controlled(model).fit(y), opened(model)):
+        found = replicates(model, proposal, y, 5, 4)
+        assert_close(found, model.kalman(y).log_evidence.expand(5), atol=0.02, rtol=0)
+
+
+def test_parts_that_depend_on_each_other_memory_and_logs_have_no_variance():
+    y, noise = torch.tensor(Y), dist.Normal(0.0, 1.0)
+    moving = model_of(
+        lambda: {"v": noise, "p": noise},
+        lambda x: {"v": dist.Normal(x["v"], 0.3), "p": lambda new: dist.Delta(x["p"] + new["v"])},
+        lambda x: dist.Normal(x["p"], 0.5),
+    )
+    same = hsmc.models.LinearGaussian(
+        [[1, 0], [1, 1]], [[0.09, 0.09], [0.09, 0.09]], [[0, 1]], [[0.25]], [0, 0], torch.eye(2)
+    )
+    logs = model_of(
+        lambda: dist.LogNormal(0.5, 1.3),
+        lambda x: dist.LogNormal(0.69 * x.log(), 1.12),
+        lambda x: dist.Normal(0.89 * x.log(), 0.78),
+    )
+    for model, exact in [
+        (Parts(), Parts().exact().kalman(y[:, None])),
+        (moving, same.kalman(y[:, None])),
+        (logs, Scalar().exact().kalman(y)),
+    ]:
+        found = replicates(model, Controlled(model).fit(y), y, 5, 4)
+        assert_close(found, exact.log_evidence.detach().expand(5), atol=2e-3, rtol=0)
+
+
+def test_covariates_ragged_series_and_a_batch_of_models(no_grad):
+    model, inputs = Driven(torch.tensor([[0.3], [0.9]])), 5 * torch.randn(3, 7, 2)
+    y, lengths = torch.randn(3, 7), torch.tensor([7, 1, 4])
+    exact = model.exact().kalman(y, lengths).log_evidence
+    y = y + inputs[..., 0] - 2 * inputs[..., 1]
+    y[2, 4:] = inputs[2, 4:] = 1e30
+    for proposal in (Controlled(model).fit(y, inputs, lengths), opened(model)):
+        found = hsmc.ParticleFilter(model, 4, proposal=proposal)(y, inputs, lengths)
+        assert_close(found.log_evidence, exact, atol=0.02, rtol=0)
+
+
+def test_padding_does_not_reach_the_network(no_grad):
+    model, y = counts(), torch.tensor([[2.0, 5.0, 1.0, 0.0, 0.0], [1.0, 0.0, 3.0, 9.0, 4.0]])
+    for rounds in (0, 2):
+        proposal = opened(model, 0.2, rounds=rounds)
+        pf = hsmc.ParticleFilter(model, 4, proposal=proposal)
+        both, alone = pf.prepare(y, lengths=[3, 5]), pf.prepare(y[0, :3])
+        pairs = zip(
+            proposal.twists(model, both)[:3], proposal.twists(model, alone)[:3], strict=True
+        )
+        for padded, own in pairs:
+            assert_close(padded[:3, 0], own)
+
+
+def test_regimes_angles_and_a_known_start_are_left_to_the_model():
+    """Neither the regime nor the angle bears on y, so Kalman has the answer."""
+    model = model_of(
+        lambda: {"r": dist.Bernoulli(0.5), "a": dist.VonMises(0.0, 1.0), "x": dist.Delta(one)},
+        lambda x: {
+            "r": dist.Bernoulli(0.1 + 0.8 * x["r"]),
+            "a": dist.VonMises(x["a"], 4.0),
+            "x": lambda new: dist.Normal(0.69 * x["x"] + 0 * new["r"], 1.12),
+        },
+        lambda x: dist.Normal(0.89 * x["x"], 0.78),
+    )
+    one, y = torch.ones(()), torch.tensor(Y)
+    exact = Scalar(m0=1.0, s0=0.0).exact().kalman(y).log_evidence.detach()
+    assert_close(replicates(model, opened(model), y, 5, 4), exact.expand(5), atol=0.02, rtol=0)
+
+
+def test_a_regression_that_is_not_concave_is_safe():
+    model = model_of(
+        lambda: dist.Normal(0.3, 1.0),
+        lambda x: dist.Normal(0.8 * x, 1.0),
+        lambda x: dist.Normal(x * x, 0.7),
+    )
+    y = torch.tensor([3.0, 4.5, 0.2, 2.5, 5.0, 3.0])
+    exact, plain = grid_filter(model, y, -8, 8)[0], replicates(model, None, y, 500, 64)
+    for trial_particles in (0, 32):
+        proposal = Controlled(model, trial_particles=trial_particles).fit(y)
+        found = replicates(model, proposal, y, 500, 64)
+        assert_unbiased(found, exact, within=0.15)
+        assert found.std() < 1.25 * plain.std()
+
+
+def test_trials_turn_down_a_twist_that_has_lost_a_mode():
+    model = hsmc.models.NonlinearGrowth()
+    y = model.simulate(25)[1]
+    exact = grid_filter(model, y, -40, 40, 1000)[0]
+    untried, tried = (Controlled(model, trial_particles=n).fit(y) for n in (0, 32))
+    assert replicates(model, untried, y, 20, 1000).median() < exact - 3
+    assert_unbiased(replicates(model, tried, y, 40, 1000), exact, within=0.5)
+
+
+def test_the_pound_and_the_dollar(shared_data):
+    y = torch.tensor(np.loadtxt(shared_data("gbp-usd-1981-1985.csv"), skiprows=1)).float()
+    model, y = hsmc.models.StochasticVolatility(0.9731, 0.1726, 0.6338), y - y.mean()
+    found = replicates(model, Controlled(model).fit(y), y, 100, 128, compile="native")
+    assert_unbiased(found, -918.658477, within=0.05)
+    assert found.var() < replicates(model, None, y, 100, 128, compile="native").var() / 100
+
+
+@pytest.mark.parametrize(
+    "model", [vector_model(), ON_A_GRID["positive"][0]], ids=["vector", "gamma"]
+)
+def test_the_native_engine_runs_the_twist_and_its_look_ahead(model):
+    y = model.simulate(8)[1]
+    y[3] = NAN
+    linear = isinstance(model, hsmc.models.LinearGaussian)
+    exact = model.kalman(y).log_evidence if linear else grid_filter(model, y, 0.01, 30)[0]
+    found = replicates(model, opened(model), y, 500, ess_threshold=1, compile="native")
+    assert_unbiased(found, exact, within=0.03)
+
+
+def test_training_starts_at_the_bootstrap_and_serves_longer_series():
+    model = hsmc.models.StochasticVolatility()
+    y, pf = model.simulate(50)[1], hsmc.ParticleFilter(model, 8, proposal=Twisted(model))
+    plain = replicates(model, None, y).std()
+    assert 0.75 < replicates(model, pf.proposal, y).std() / plain < 1.33
+    train(pf, model.simulate(6, (25, 16))[1], lr=0.01, learn="proposal")
+    assert replicates(model, pf.proposal, y).var() < plain**2 / 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "gain"), [(vector_model(), 100), (hsmc.models.StochasticVolatility(), 10)]
+)
+def test_the_gain_after_400_steps(model, gain):
+    pf = hsmc.ParticleFilter(model, 8, proposal=Twisted(model))
+    train(pf, model.simulate(20, (400, 32))[1], learn="proposal")
+    for y in model.simulate(100, (3,))[1]:
+        assert replicates(model, pf.proposal, y).var() < replicates(model, None, y).var() / gain
+
+
+@pytest.mark.parametrize("gradient", ["pathwise", "stop-gradient", "paris"])
+def test_the_score_of_a_model(gradient):
+    y, model, one = torch.tensor(Y), Scalar(torch.full((300,), 0.69)), Scalar()
+    one.exact().kalman(y).log_evidence.backward()
+    proposal = Controlled(one).fit(y) if gradient == "paris" else opened(model)
+    pf = hsmc.ParticleFilter(model, 64, proposal=proposal, gradient=gradient)
+    pf(y).log_evidence.sum().backward()
+    assert_mean(model.a.grad, one.a.grad, within=0.1)
+
+
+def test_ancestral_paths_are_independent_draws_of_the_smoother(no_grad):
+    model = Scalar(0.9, q=0.4).exact()
+    y = model.simulate(40)[1]
+    result = hsmc.ParticleFilter(model, 1000, proposal=Controlled(model).fit(y))(y, history=True)
+    paths = hsmc.smooth(model, result, 200, method="ancestral")
+    assert_mean(paths, model.kalman(y, smooth=True).mean, within=0.15)
+    assert len(paths[:, 0].unique()) > 160
+
+
+def test_pmmh_with_two_particles():
+    def build(a):
+        model = Scalar(a)
+        return hsmc.ParticleFilter(model, 2, proposal=Controlled(model).fit(y))
+
+    y, grid = torch.tensor(Y), torch.linspace(-0.995, 0.995, 200)
+    exact = Scalar(grid).exact().kalman(y).log_evidence.softmax(0) @ grid
+    sampler = hsmc.parameters.PMMH(build, dist.Uniform(-1.0, 1.0), num_chains=200)
+    result = sampler(y, num_draws=5, warmup=20)
+    assert_mean(result.draws.mean(0), exact, within=0.12)
+    theirs = Scalar(result.draws[-1]).exact().kalman(y).log_evidence
+    assert_close(result.log_likelihood[-1], theirs.detach(), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "latent", "objective"),
+    [
+        (hsmc.models.DeepMarkov, 16, "filtering"),
+        (hsmc.models.DeepMarkov, 2, "elbo"),
+        (hsmc.models.VRNN, 2, "inclusive-kl"),
+    ],
+)
+def test_a_deep_model_and_its_twist_both_get_gradients(kind, latent, objective):
+    model = kind(3, latent, 16)
+    pf, y = hsmc.ParticleFilter(model, 4, proposal=Twisted(model)), torch.rand(2, 4, 3).round()
+    before = copy.deepcopy(pf.state_dict())
+    train(pf, [{"y": y, "lengths": torch.tensor([4, 2])}] * 2, objective=objective)
+    for name, value in pf.named_parameters():
+        assert value.isfinite().all() and (value != before[name]).any(), name
+
+
+@pytest.mark.parametrize("rounds", [0, 15])
+def test_a_state_dict_restores_both(rounds, no_grad):
+    model, y, inputs = Driven(), torch.randn(2, 5), torch.randn(2, 5, 2)
+
+    def run(proposal):
+        torch.manual_seed(1)
+        return hsmc.ParticleFilter(model, 4, proposal=proposal)(y, inputs).log_evidence
+
+    trained = opened(model, rounds=rounds)
+    run(trained)
+    trained.reader.head.weight += 0.1
+    pairs = (
+        (trained, Twisted(model, rounds=rounds)),
+        (Controlled(model).fit(y, inputs), Controlled(model)),
+    )
+    for old, new in pairs:
+        new.load_state_dict(old.state_dict())
+        assert_close(run(new), run(old))
+        assert_close(run(copy.deepcopy(old)), run(old))
+
+
+def test_nothing_is_read_back_from_a_device():
+    model, y = vector_model().to("meta"), torch.empty(3, 4, 2, device="meta")
+    for proposal in (Twisted(model, rounds=3), Controlled(model, rounds=1).fit(y)):
+        result = hsmc.ParticleFilter(model, 4, proposal=proposal, validate=False)(y)
+        assert result.log_evidence.shape == (3,)
+
+
+def test_misuse_is_named():
+    model, y = Scalar(), torch.tensor(Y)
+    fitted = hsmc.ParticleFilter(model, 4, proposal=Controlled(model).fit(y))
+    amortised = hsmc.ParticleFilter(model, 4, proposal=Twisted(model))
+    for message, call in {
+        "has not been fitted": lambda: hsmc.ParticleFilter(model, 4, proposal=Controlled(model))(y),
+        "fitted to 6 steps": lambda: fitted(y[:4]),
+        "other values of y": lambda: fitted(y + 1),
+        "reads the whole series": lambda: amortised(y, state=amortised(y).state),
+        "its own look-ahead": lambda: hsmc.ParticleFilter(
+            model, 4, proposal=amortised.proposal, lookahead="centre"
+        ),
+        "continuous part": lambda: Twisted(Chain()),
+        "at most 32": lambda: Controlled(vector_model(33)).fit(torch.zeros(3, 2)),
+        "rounds must be": lambda: Controlled(model, rounds=0),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()
