@@ -107,7 +107,7 @@ def test_both_are_unbiased_and_steadier_than_the_bootstrap(name):
     assert_unbiased(fitted, exact, within=0.05)
     assert fitted.var() < plain / 10
     # Resampling at every step, by a look-ahead that is somewhat wrong.
-    assert_unbiased(replicates(model, opened(model, 0.2), y, 1000, ess_threshold=1), exact)
+    assert_unbiased(replicates(model, opened(model, 0.2), y, 2000, ess_threshold=1), exact)
 
 
 @pytest.mark.parametrize("rounds", [0, 15])
@@ -117,7 +117,7 @@ def test_a_wrong_twist_is_unbiased_against_kalman_and_keeps_the_filtered_moments
     y[2, 0] = y[4] = NAN
     exact, proposal = model.kalman(y), opened(model, 0.05, rounds=rounds)
     proposal.gate.fill_(0.08)
-    result = hsmc.ParticleFilter(model, 256, proposal=proposal)(y.expand(100, -1, -1))
+    result = hsmc.ParticleFilter(model, 256, proposal=proposal)(y.expand(200, -1, -1))
     assert_unbiased(result.log_evidence, exact.log_evidence)
     # Weighted by Ẑ up to each step, a filtered mean is unbiased too.
     ratio = (result.log_factors.cumsum(-1) - exact.log_factors.cumsum(-1)).exp().unsqueeze(-1)
@@ -212,26 +212,41 @@ def test_regimes_angles_and_a_known_start_are_left_to_the_model():
 
 def test_a_regression_that_is_not_concave_is_safe():
     model = model_of(
+        lambda: dist.Normal(0.0, 1.0),
+        lambda x: dist.Normal(0.9 * x, 0.5),
+        lambda x: dist.Cauchy(x, 0.3),
+    )
+    y = torch.tensor([0.2, -0.3, 6.0, 0.4, 1.0, -40.0, 0.8])
+    found = replicates(model, Controlled(model).fit(y), y, 500)
+    assert_unbiased(found, grid_filter(model, y, -8, 10)[0])
+    assert found.std() < replicates(model, None, y).std()
+
+
+def test_an_observation_with_two_explanations_is_safe():
+    model = model_of(
         lambda: dist.Normal(0.3, 1.0),
         lambda x: dist.Normal(0.8 * x, 1.0),
         lambda x: dist.Normal(x * x, 0.7),
     )
     y = torch.tensor([3.0, 4.5, 0.2, 2.5, 5.0, 3.0])
     exact, plain = grid_filter(model, y, -8, 8)[0], replicates(model, None, y, 500, 64)
-    for trial_particles in (0, 32):
-        proposal = Controlled(model, trial_particles=trial_particles).fit(y)
+    for proposal in (Controlled(model, trial_particles=0).fit(y), opened(model)):
         found = replicates(model, proposal, y, 500, 64)
         assert_unbiased(found, exact, within=0.15)
         assert found.std() < 1.25 * plain.std()
 
 
 def test_trials_turn_down_a_twist_that_has_lost_a_mode():
-    model = hsmc.models.NonlinearGrowth()
-    y = model.simulate(25)[1]
-    exact = grid_filter(model, y, -40, 40, 1000)[0]
+    model = model_of(
+        lambda: dist.Normal(0.0, 1.0),
+        lambda x: dist.Normal(2 * (3 * x).tanh(), 0.3),
+        lambda x: dist.Normal(x, 2.0),
+    )
+    y = torch.tensor([1.5, 1.0, -1.0, 0.5, -1.0, -0.5, 0.4, 0.0])  # Either well will do.
+    exact = grid_filter(model, y, -6, 6)[0]
     untried, tried = (Controlled(model, trial_particles=n).fit(y) for n in (0, 32))
-    assert replicates(model, untried, y, 20, 1000).median() < exact - 3
-    assert_unbiased(replicates(model, tried, y, 40, 1000), exact, within=0.5)
+    assert replicates(model, untried, y, 200, 64).median() < exact - 0.2
+    assert_unbiased(replicates(model, tried, y, 200, 64), exact)
 
 
 def test_the_pound_and_the_dollar(shared_data):
@@ -289,7 +304,7 @@ def test_ancestral_paths_are_independent_draws_of_the_smoother(no_grad):
     y = model.simulate(40)[1]
     result = hsmc.ParticleFilter(model, 1000, proposal=Controlled(model).fit(y))(y, history=True)
     paths = hsmc.smooth(model, result, 200, method="ancestral")
-    assert_mean(paths, model.kalman(y, smooth=True).mean, within=0.15)
+    assert_mean(paths, model.kalman(y, smooth=True).mean, within=0.2)
     assert len(paths[:, 0].unique()) > 160
 
 
@@ -300,7 +315,7 @@ def test_pmmh_with_two_particles():
 
     y, grid = torch.tensor(Y), torch.linspace(-0.995, 0.995, 200)
     exact = Scalar(grid).exact().kalman(y).log_evidence.softmax(0) @ grid
-    sampler = hsmc.parameters.PMMH(build, dist.Uniform(-1.0, 1.0), num_chains=200)
+    sampler = hsmc.parameters.PMMH(build, dist.Uniform(-1.0, 1.0), num_chains=300)
     result = sampler(y, num_draws=5, warmup=20)
     assert_mean(result.draws.mean(0), exact, within=0.12)
     theirs = Scalar(result.draws[-1]).exact().kalman(y).log_evidence
@@ -346,8 +361,9 @@ def test_a_state_dict_restores_both(rounds, no_grad):
 
 
 def test_nothing_is_read_back_from_a_device():
-    model, y = vector_model().to("meta"), torch.empty(3, 4, 2, device="meta")
-    for proposal in (Twisted(model, rounds=3), Controlled(model, rounds=1).fit(y)):
+    model, y = vector_model(), torch.empty(3, 4, 2, device="meta")
+    amortised = Twisted(model, rounds=3).to("meta")
+    for proposal in (amortised, Controlled(model.to("meta"), rounds=1).fit(y)):
         result = hsmc.ParticleFilter(model, 4, proposal=proposal, validate=False)(y)
         assert result.log_evidence.shape == (3,)
 

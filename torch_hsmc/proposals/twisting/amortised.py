@@ -25,7 +25,7 @@ from .twist import Reshaping, Twist
 _MOST_REGRESSED = 12  # A regression takes about 2·D² calls of the model at each step.
 _CALIBRATION_PATHS = 256
 
-# Adam moves the gate by about the learning rate a step, so with this gain it opens in tens of steps.
+# Adam moves the gate by about the learning rate a step; this gain opens it in tens of steps.
 _SHUT, _GATE_GAIN, _GATE_SLOPE = 10.0, 100.0, 0.1
 _CORRECTION_GAIN = 0.25
 _FIRST_LOG_PRECISION = -4.0
@@ -170,7 +170,7 @@ class Twisted(Twisting):
 
 
 def _power(shut: Tensor) -> Tensor:
-    """About 2·exp(−shut), and near 1 below 0. There it is flat, but keeps a slope to come back by."""
+    """About 2·exp(−shut), and near 1 below 0, where it keeps a slope to come back by."""
     return 1 / ((shut + (shut.square() + 1).sqrt()) / 2).clamp(max=30).cosh()
 
 

@@ -18,6 +18,7 @@ from ...models.base import StateSpaceModel
 from ...models.kalman import identity_like
 from . import chain, regression
 from .chain import Kernel, Quadratic, product
+from .rivals import has_rival
 from .space import Space
 from .survey import Survey
 from .twist import Reshaping, StandIn, Twist, tilt, times
@@ -26,6 +27,7 @@ _PLAIN_ROUNDS = 2  # Until then ψ is too far off for its exact integral to be w
 _SETTLED = 0.3  # In units of a state's own spread.
 _LEAST_REACH = 3.0  # How far a cloud may always move in a round, in its own units.
 _USUAL_RADIUS = 1.5
+_HOPELESS = 1e15  # A misfit that leaves no trust.
 
 
 class Clouds(NamedTuple):
@@ -93,7 +95,8 @@ def approximate(
     )
     survey = Survey(model, series, space, len(design.points))
     with full_precision(device):
-        clouds = start or _first_clouds(survey, series.steps)
+        first = _first_clouds(survey, series.steps)
+        clouds = start or first
         noise, twist = torch.zeros_like(clouds.centre), None
         plain = torch.ones_like(noise[..., 0], dtype=torch.bool)
         stride = _stride(clouds, clouds)
@@ -120,11 +123,14 @@ def approximate(
             if done + 1 >= _PLAIN_ROUNDS:
                 twist = Twist(clouds.centre, *regression.finite_or_flat(messages))
             clouds = moved
+        rival = has_rival(survey, fitted.clouds.centre, *first)
     # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place.
     misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0).where(
         ~settled, 0.0
     )
-    return fitted._replace(misfit=misfit.clamp(max=1e30), is_plain=plain & settled)
+    return fitted._replace(
+        misfit=misfit.masked_fill(rival, _HOPELESS).clamp(max=_HOPELESS), is_plain=plain & settled
+    )
 
 
 def clouds_of(centre: Tensor, covariance: Tensor, dtype: torch.dtype) -> Clouds:

@@ -95,7 +95,7 @@ class Controlled(Twisting):
         if hasattr(self, "space"):
             return
         space = Space(layout, _MOST_COORDINATES)
-        if space.is_large:
+        if space.size > _MOST_COORDINATES:
             raise ValueError(
                 f"proposals.Controlled fits at most {_MOST_COORDINATES} coordinates, and this "
                 f"state has {space.size}. Use proposals.Twisted."
@@ -212,5 +212,5 @@ def _trial(model: StateSpaceModel, series: Series, space: Space) -> tuple[Tensor
     log_evidence = found["log_factor"].sum(0, dtype=wide_dtype(frame.device))
     if "mean" not in found:
         return log_evidence, None
-    moments = (found[name].nan_to_num(0.0, 0.0, 0.0) for name in ("mean", "covariance"))
-    return log_evidence, clouds_of(*moments, frame.dtype)
+    mean, covariance = (found[name].nan_to_num(0.0, 0.0, 0.0) for name in ("mean", "covariance"))
+    return log_evidence, clouds_of(mean, covariance, frame.dtype)

@@ -70,7 +70,7 @@ class Space:
         size: D.
         spans: Each part's place among the coordinates.
         first, later: The parts that are drawn from a twisted law, at the start and after it.
-        is_large: Whether the size is above ``limit`` even without memory.
+        is_large: Whether the size would be above ``limit`` with the memory.
         is_whole: Whether the coordinates are all of the state.
         is_gaussian: Whether all of those laws are Gaussian.
     """
@@ -90,12 +90,13 @@ class Space:
             for name, law in laws.items()
             if name in self.later or (is_deterministic(law) and law.mean.is_floating_point())
         }
-        if Coordinates(domain).size > limit:
+        self.is_large = Coordinates(domain).size > limit
+        if self.is_large:
             domain = {name: domain[name] for name in self.later}
         self.first = [name for name in domain if is_twisted(layout.initial[name])]
         self.coordinates = Coordinates(domain)
         self.each = {name: Coordinates({WHOLE: law}) for name, law in domain.items()}
-        self.size, self.is_large = self.coordinates.size, self.coordinates.size > limit
+        self.size = self.coordinates.size
         self.spans, start = dict[str, slice](), 0
         for name, own in self.each.items():
             self.spans[name], start = slice(start, start + own.size), start + own.size

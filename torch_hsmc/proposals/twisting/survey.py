@@ -34,11 +34,11 @@ class Survey:
         if not space.is_whole and series.steps > 1:
             self.rest = draw(self._step(self._row(1), count).prior(self.rest), self.frame)[0]
 
-    def log_likelihoods(self, points: Tensor) -> Tensor:
-        """log g, ``(T, K, *batch)``."""
+    def log_likelihoods(self, points: Tensor, alike: bool = False) -> Tensor:
+        """log g, ``(T, K, *batch)``. If ``alike``, all points share the rest of the state."""
 
         def at(z: Tensor, row: Row) -> dict[str, Tensor]:
-            log_g = self._step(row, len(z)).log_likelihood(self._state(z))
+            log_g = self._step(row, len(z)).log_likelihood(self._state(z, alike))
             return {"log_g": log_g.expand(z.shape[:-1])}
 
         return self._over_time(at, points, self.rows)["log_g"]
@@ -120,8 +120,9 @@ class Survey:
     def _step(self, row: Row, count: int) -> Step:
         return Step(self.model, self.layout._replace(frame=self.frame.resized(count)), row)
 
-    def _state(self, z: Tensor) -> Tree:
-        rest = tree_map(lambda leaf: leaf[: len(z)], self.rest)
+    def _state(self, z: Tensor, alike: bool = False) -> Tree:
+        count = 1 if alike else len(z)
+        rest = tree_map(lambda leaf: leaf[:count].expand(len(z), *leaf.shape[1:]), self.rest)
         return self.space.coordinates.from_vector(z, rest)[0]
 
 
@@ -130,7 +131,7 @@ def without_copies(model: StateSpaceModel, series: Series) -> Series:
     layout, rows = series
     if layout.frame.device.type != "cpu":
         return series  # Comparing would read back.
-    data = rows._replace(t=None, features=None)
+    data = rows._replace(t=None, features=None)  # type: ignore[arg-type]
     for dim, size in enumerate(layout.batch, 1):
         first = tree_map(lambda leaf, dim=dim: leaf.narrow(dim, 0, 1), data)
         pairs = zip(leaves(data), leaves(first), strict=True)
