@@ -1,6 +1,6 @@
-"""Filter the Nile's annual flow, check the answer against Kalman, and train a proposal."""
+"""Filter the Nile's annual flow, check the answer against Kalman, and train a twisted filter."""
 
-import functools
+import importlib.util
 import logging
 import warnings
 
@@ -30,13 +30,29 @@ def local_level(level_variance=1469.1, noise_variance=15099.0):
 
 
 @torch.no_grad()
-def describe(label, pf, y, runs):
+def repeat(label, pf, y, runs):
+    """The log-evidence of many independent runs, which are one batch."""
     estimates = pf(y.expand(runs, -1)).log_evidence
-    print(f"{label}: mean {estimates.mean():.2f}, spread {estimates.std():.2f} over {runs} runs")
-    return estimates.std().item()
+    print(f"{label}: mean {estimates.mean():.2f}, spread {estimates.std():.3f} over {runs} runs")
+    return estimates
 
 
-def main(training_steps=100, runs=1000, compile=True):
+def draw(path, before, after, exact):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.5), layout="constrained")
+    ax = figure.subplots(1, 1)
+    for start, (label, estimates) in enumerate({"before": before, "after": after}.items()):
+        runs = start * len(before) + torch.arange(len(estimates))
+        ax.plot(runs, estimates, ".", ms=3, label=f"{label} training: spread {estimates.std():.3f}")
+    ax.axhline(exact, color="black", linewidth=0.6, label="Kalman")
+    ax.set(xlabel="run", ylabel="log-evidence", title="The Nile, with 16 particles")
+    ax.legend(loc="lower right")
+    figure.savefig(path, dpi=150)
+    print(f"The picture is in {path}.")
+
+
+def main(training_steps=50, runs=1000, compile=True, picture="quickstart.png"):
     torch.manual_seed(0)
     model, y = local_level(), torch.tensor(NILE, dtype=torch.float32)
 
@@ -44,15 +60,18 @@ def main(training_steps=100, runs=1000, compile=True):
     exact = model.kalman(y).log_evidence
     print(f"log-evidence: {estimate:.2f} from 100,000 particles, {exact:.2f} from Kalman")
 
-    pf = hsmc.ParticleFilter(model, num_particles=16, proposal=hsmc.proposals.Neural(model))
-    before = describe("16 particles, before training", pf, y, runs)
+    # A twisted filter looks at the rest of the series. Untrained, it is the bootstrap filter.
+    pf = hsmc.ParticleFilter(model, num_particles=16, proposal=hsmc.proposals.Twisted(model))
+    before = repeat("16 particles, before training", pf, y, runs)
     # Short simulated series teach the proposal all it needs, and the real one stays unseen.
-    simulated = DataLoader(model.simulate(10, batch_shape=(6400,))[1], batch_size=64)
-    trainer = lightning.Trainer(max_steps=training_steps, accelerator="cpu", barebones=True)
-    decay = functools.partial(torch.optim.lr_scheduler.CosineAnnealingLR, T_max=training_steps)
-    trainer.fit(hsmc.training.FilterModule(pf, lr=0.01, scheduler=decay), simulated)
-    after = describe("16 particles, after training ", pf, y, runs)
-    return estimate.item(), exact.item(), before, after
+    simulated = DataLoader(model.simulate(10, (32 * training_steps,))[1], batch_size=32)
+    trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True)
+    trainer.fit(hsmc.training.FilterModule(pf, lr=0.01), simulated)
+    after = repeat("16 particles, after training ", pf, y, runs)
+
+    if importlib.util.find_spec("matplotlib"):
+        draw(picture, before, after, exact)
+    return estimate.item(), exact.item(), before.std().item(), after.std().item()
 
 
 if __name__ == "__main__":

@@ -14,9 +14,22 @@ import torch
 
 import torch_hsmc as hsmc
 
-PROPOSALS = {
-    "DeepMarkovGuide": hsmc.proposals.DeepMarkovGuide,
-    "Twisted": lambda model: hsmc.proposals.Twisted(model, hidden=64),
+
+class WithoutLookAhead(hsmc.ParticleFilter):
+    """It draws from the twisted proposal, and resamples by the plain weights."""
+
+    def select(self, population, step):
+        return self.selection(population, step)[:2]
+
+
+def twisted(model):
+    return hsmc.proposals.Twisted(model, hidden=64)
+
+
+FILTERS = {
+    "`DeepMarkovGuide`": (hsmc.ParticleFilter, hsmc.proposals.DeepMarkovGuide),
+    "`Twisted`, without its look-ahead": (WithoutLookAhead, twisted),
+    "`Twisted`": (hsmc.ParticleFilter, twisted),
 }
 RATE = 0.01
 
@@ -50,26 +63,25 @@ def bound(pf, test):
     return total.item() / sum(len(roll) for batch in test for roll in batch)
 
 
-def main(path, seconds=150.0, proposals=tuple(PROPOSALS)):
+def main(path, seconds=120.0):
     data = json.loads(Path(path).read_text())
     training, test, found = batches(data["train"]), batches(data["test"]), {}
     mean = torch.cat([roll for batch in training for roll in batch]).mean(0)
     print("| proposal | steps of training | test bound, N = 8 | N = 128 |\n|---|---|---|---|")
-    for name in proposals:
+    for name, (kind, proposal) in FILTERS.items():
         torch.manual_seed(0)
         random.seed(0)
         model = hsmc.models.DeepMarkov(88, data_mean=mean)
-        pf = hsmc.ParticleFilter(model, 8, proposal=PROPOSALS[name](model))
+        pf = kind(model, 8, proposal=proposal(model))
         steps = train(pf, training, seconds)
         few, many = found[name] = [bound(pf.variant(num_particles=n), test) for n in (8, 128)]
-        print(f"| `{name}` | {steps} | {few:.2f} | {many:.2f} |", flush=True)
+        print(f"| {name} | {steps} | {few:.2f} | {many:.2f} |", flush=True)
     return found
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path)
-    parser.add_argument("--seconds", type=float, default=150.0, help="of training, for each")
-    parser.add_argument("--proposals", nargs="+", choices=PROPOSALS, default=list(PROPOSALS))
+    parser.add_argument("--seconds", type=float, default=120.0, help="of training, for each")
     torch.set_num_threads(1)
     main(**vars(parser.parse_args()))

@@ -17,12 +17,12 @@ from checks import assert_mean
 matplotlib.use("Agg")
 
 
-def test_quickstart():
-    estimate, exact, before, after = quickstart.main(compile=False)
+def test_quickstart(tmp_path):
+    estimate, exact, before, after = quickstart.main(compile=False, picture=tmp_path / "a.png")
     assert exact == pytest.approx(-639.711715, abs=1e-3) and estimate == pytest.approx(
         exact, abs=0.15
     )
-    assert after < 0.9 * before
+    assert after < 0.3 and before > 2 and (tmp_path / "a.png").exists()
 
 
 def test_gaussian_error(tmp_path):

@@ -23,6 +23,7 @@ from .survey import without_copies
 from .twist import Reshaping, Twist
 
 _MOST_REGRESSED = 12  # A regression takes about 2·D² calls of the model at each step.
+_ROUNDS = 15
 _CALIBRATION_PATHS = 256
 
 # Adam moves the gate by about the learning rate a step; this gain opens it in tens of steps.
@@ -37,9 +38,8 @@ class Twisted(Twisting):
     It draws from f·ψ_t and resamples by ∫f·ψ_{t+1}, where ψ_t is a Gaussian function of the
     unconstrained state that stands for p(y_t, …, y_T | x_t). Regressions on the model itself say
     what each observation tells of its state. A network that reads the series backward learns how
-    far to believe them, and corrects them. For a state of more than 12 coordinates, the network
-    gives a diagonal ψ directly. A Gaussian transition has closed forms. Any other keeps its shape
-    and tails, and the network learns the Gaussian that stands in for it in the look-ahead.
+    far to believe them, and corrects them. A Gaussian transition has closed forms. Any other keeps
+    its shape and tails, and the network learns the Gaussian that stands for it in the look-ahead.
 
     It starts near the bootstrap filter, and reads the whole series, so it cannot be stepped online.
     The network is sized on construction; if the model needs covariates, on first use. Reference:
@@ -50,7 +50,8 @@ class Twisted(Twisting):
         model: The model. It is consulted, but its parameters are not the proposal's.
         hidden: The width of the network.
         rounds: The most rounds of regression. They stop once the fit has settled. With 0 the
-            network gives ψ directly, which is quicker for a deep model, and far less exact.
+            network gives a diagonal ψ directly, which is quicker and far less exact. The default
+            is 15, or 0 for a state of more than 12 coordinates.
 
     Example:
         >>> model = hsmc.models.StochasticVolatility()
@@ -58,9 +59,11 @@ class Twisted(Twisting):
         >>> module = hsmc.training.FilterModule(pf, learn="proposal")
     """
 
-    def __init__(self, model: StateSpaceModel, *, hidden: int = 32, rounds: int = 15) -> None:
+    def __init__(
+        self, model: StateSpaceModel, *, hidden: int = 32, rounds: int | None = None
+    ) -> None:
         super().__init__(model)
-        self.rounds = arguments.count("rounds", rounds, 0)
+        self.rounds = None if rounds is None else arguments.count("rounds", rounds, 0)
         self.reader = Reader(arguments.count("hidden", hidden))
         self.gate = nn.Parameter(torch.zeros(()))
         self.data_units, self.state_units = Scaling(), Scaling()
@@ -78,7 +81,8 @@ class Twisted(Twisting):
         super().set_up(model, layout, inputs)
         if hasattr(self, "space"):
             return
-        space = Space(layout, _MOST_REGRESSED if self.rounds else 0)
+        limit = {None: _MOST_REGRESSED, 0: 0}.get(self.rounds, layout.state_size)
+        space = Space(layout, limit)
         with torch.inference_mode(False), torch.no_grad():
             if space.is_large and self.reader.is_fresh:
                 self._calibrate(model, layout, inputs, space)
@@ -93,7 +97,8 @@ class Twisted(Twisting):
         if self.space.is_large:
             twist = self._from_data(distinct)
         else:
-            twist = self._corrected(approximate(model, distinct, self.space, self.rounds), distinct)
+            fitted = approximate(model, distinct, self.space, self.rounds or _ROUNDS)
+            twist = self._corrected(fitted, distinct)
         lead = (series.steps, *series.layout.batch)
         return tree_map(lambda leaf: leaf.expand(*lead, *leaf.shape[len(lead) :]), twist)
 
