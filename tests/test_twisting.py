@@ -236,6 +236,22 @@ def test_an_observation_with_two_explanations_is_safe():
         assert found.std() < 1.25 * plain.std()
 
 
+def test_a_target_that_passes_its_radar_has_one_explanation():
+    """Its range is the same on either side, and its bearing is not."""
+
+    def seen(x):
+        polar = torch.stack([x.norm(dim=-1), x[..., 1].atan2(x[..., 0])], -1)
+        return dist.Normal(polar, torch.tensor([1.0, 0.1])).to_event(1)
+
+    model = model_of(
+        lambda: dist.Normal(torch.tensor([-100.0, 30.0]), 3.0).to_event(1),
+        lambda x: dist.Normal(x + torch.tensor([20.0, 0.0]), 2.0).to_event(1),
+        seen,
+    )
+    y = model.simulate(11)[1]
+    assert replicates(model, opened(model), y).var() < replicates(model, None, y).var() / 30
+
+
 def test_trials_turn_down_a_twist_that_has_lost_a_mode():
     model = model_of(
         lambda: dist.Normal(0.0, 1.0),
@@ -366,6 +382,16 @@ def test_nothing_is_read_back_from_a_device():
     for proposal in (amortised, Controlled(model.to("meta"), rounds=1).fit(y)):
         result = hsmc.ParticleFilter(model, 4, proposal=proposal, validate=False)(y)
         assert result.log_evidence.shape == (3,)
+
+
+@pytest.mark.slow
+def test_inductor_traces_a_step_with_its_gradient(traced):
+    model, y = Scalar(), torch.tensor(Y)
+    pf = hsmc.ParticleFilter(model, 4, proposal=opened(model), compile=True)
+    result = pf(y)
+    result.log_evidence.backward()
+    assert result.engine.name == "inductor" and pf.proposal.gate.grad is not None
+    assert_close(result.log_evidence, model.exact().kalman(y).log_evidence, atol=0.01, rtol=0)
 
 
 def test_misuse_is_named():

@@ -105,7 +105,7 @@ class Twisted(Twisting):
     def _corrected(self, fitted: Approximation, series: Series) -> Twist:
         """The regressions' twist, as the network revises it. It sees no units of the data."""
         (slope, precision), reshaping = fitted.potentials, fitted.reshaping
-        spread, seen = fitted.clouds.root.norm(dim=-1), _seen(series).to(slope).mean(-1)
+        spread, seen = fitted.clouds.spread, _seen(series).to(slope).mean(-1)
         first = align(series.rows.t == 0, seen).expand(seen.shape)
         summary = [
             slope * spread,

@@ -15,9 +15,9 @@ from ...core.devices import full_precision, wide_dtype
 from ...core.tree import align, join, select, tree_map
 from ...data.series import Series
 from ...models.base import StateSpaceModel
-from ...models.kalman import identity_like
 from . import chain, regression
 from .chain import Kernel, Quadratic, product
+from .clouds import Clouds, first_clouds
 from .rivals import has_rival
 from .space import Space
 from .survey import Survey
@@ -26,15 +26,9 @@ from .twist import Reshaping, StandIn, Twist, tilt, times
 _PLAIN_ROUNDS = 2  # Until then ψ is too far off for its exact integral to be worth regressing.
 _SETTLED = 0.3  # In units of a state's own spread.
 _LEAST_REACH = 3.0  # How far a cloud may always move in a round, in its own units.
-_USUAL_RADIUS = 1.5
+_STRAIGHT = 1e3  # A transition is linear if a line leaves less than one part in this many.
+_USUAL_RADIUS = 1.5  # At which a Gaussian is matched to the noise of a step that does not jump.
 _HOPELESS = 1e15  # A misfit that leaves no trust.
-
-
-class Clouds(NamedTuple):
-    """Where each step's points lie: a ``centre`` ``(T, *batch, D)`` and a lower ``root``."""
-
-    centre: Tensor
-    root: Tensor
 
 
 class Approximation(NamedTuple):
@@ -87,81 +81,59 @@ def approximate(
 ) -> Approximation:
     """The chain after at most ``rounds`` rounds. On the CPU it stops once the clouds have settled.
 
-    ``is_plain`` holds where it did in every round, and the step's cloud has settled.
+    Its ``is_plain`` holds where it did in every round, and the step's cloud has settled.
     """
     device, dtype = series.layout.frame[1:]
-    design = tree_map(
-        lambda leaf: leaf.to(device, wide_dtype(device)), regression.standard_design(space.size)
-    )
+    design = regression.standard_design(space.size)
+    design = tree_map(lambda leaf: leaf.to(device, wide_dtype(device)), design)
     survey = Survey(model, series, space, len(design.points))
     with full_precision(device):
-        first = _first_clouds(survey, series.steps)
-        clouds = start or first
-        noise, twist = torch.zeros_like(clouds.centre), None
-        plain = torch.ones_like(noise[..., 0], dtype=torch.bool)
-        stride = _stride(clouds, clouds)
-        for done in range(rounds):
-            fitted = _regress(survey, design, clouds, noise, twist)
-            kernels = fitted.noisy_kernels()
-            messages = chain.backward_messages(fitted.potentials, kernels)
-            shift, covariance = chain.marginals(kernels, messages)
-            moved, change = _moved(fitted, shift, covariance, dtype)
-            # A cloud that swings back and forth goes half way.
-            before, stride = stride, _stride(clouds, moved)
-            swings = (before * stride).sum(-1) < -0.5 * before.square().sum(-1)
-            if done >= _PLAIN_ROUNDS:
-                moved = select(swings, _halfway(clouds, moved, dtype), moved)
-                stride = select(swings, stride / 2, stride)
-            plain, settled = plain & fitted.is_plain, change < _SETTLED
-            if fitted.reshaping is not None:
-                before, noise = noise, _mean_noise(fitted, messages, shift)
-                settled = settled & ((noise - before).abs() < _SETTLED * (2 + noise.abs())).all(-1)
-            if series.rows.active is not None:
-                settled = settled | ~series.rows.active
-            if device.type == "cpu" and settled.all():
-                break
-            if done + 1 >= _PLAIN_ROUNDS:
-                twist = Twist(clouds.centre, *regression.finite_or_flat(messages))
-            clouds = moved
-        rival = has_rival(survey, fitted.clouds.centre, *first)
+        first = first_clouds(survey)
+        fitted, change = _settle(survey, design, start or first, rounds)
+        rival = has_rival(survey, fitted.clouds.centre, first)
     # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place.
-    misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0).where(
-        ~settled, 0.0
-    )
-    return fitted._replace(
-        misfit=misfit.masked_fill(rival, _HOPELESS).clamp(max=_HOPELESS), is_plain=plain & settled
-    )
+    misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0)
+    return fitted._replace(misfit=misfit.masked_fill(rival, _HOPELESS).clamp(max=_HOPELESS))
 
 
-def clouds_of(centre: Tensor, covariance: Tensor, dtype: torch.dtype) -> Clouds:
-    """Clouds whose points ``dtype`` can tell apart, even along an axis that has no spread."""
-    centre, variance = centre.to(dtype).to(covariance), covariance.diagonal(dim1=-2, dim2=-1).abs()
-    floor = 1e-4 * variance + (32 * torch.finfo(dtype).eps * centre).square()
-    floor = floor + (floor == 0) * 1e-12
-    if centre.shape[-1] == 1:
-        return Clouds(centre, (variance + floor).sqrt().unsqueeze(-1))
-    root, failed = torch.linalg.cholesky_ex(covariance + floor.diag_embed())
-    return Clouds(centre, select(failed == 0, root, (variance + floor).sqrt().diag_embed()))
-
-
-def _first_clouds(survey: Survey, steps: int) -> Clouds:
-    """The first state's law, widened by a few moves. A vague one would overflow a link function."""
-    wide = wide_dtype(survey.frame.device)
-    centre, spread, move = (each.to(wide).nan_to_num(0.0, 0.0, 0.0) for each in survey.opening())
-    spread = torch.where(move > 0, spread.minimum(5 * move).hypot(move), spread.hypot(move))
-    spread = torch.where(spread > 0, spread, spread.amax(-1, keepdim=True))
-    first = clouds_of(centre, spread.square().diag_embed(), survey.frame.dtype)
-    return tree_map(lambda leaf: leaf.expand(steps, *leaf.shape), first)
+def _settle(
+    survey: Survey, design: regression.Design, clouds: Clouds, rounds: int
+) -> tuple[Approximation, Tensor]:
+    """The last round's chain, and how far ``(T, *batch)`` each unsettled cloud had yet to go."""
+    dtype, active = survey.frame.dtype, survey.rows.active
+    noise, stride, twist = torch.zeros_like(clouds.centre), clouds.stride_to(clouds), None
+    plain = torch.ones_like(noise[..., 0], dtype=torch.bool)
+    for done in range(1, rounds + 1):
+        fitted = _regress(survey, design, clouds, noise, twist)
+        kernels = fitted.noisy_kernels()
+        messages = chain.backward_messages(fitted.potentials, kernels)
+        shift, covariance = chain.marginals(kernels, messages)
+        moved, change = clouds.moved(shift, covariance, fitted.reach, dtype)
+        plain, settled = plain & fitted.is_plain, change < _SETTLED
+        if fitted.reshaping is not None:
+            before, noise = noise, _mean_noise(fitted, messages, shift)
+            settled = settled & ((noise - before).abs() < _SETTLED * (2 + noise.abs())).all(-1)
+        settled = settled if active is None else settled | ~active
+        if settled.is_cpu and settled.all():
+            break
+        before, stride = stride, clouds.stride_to(moved)
+        if done > _PLAIN_ROUNDS:  # A cloud that swings back and forth goes half way.
+            swings = (before * stride).sum(-1) < -0.5 * before.square().sum(-1)
+            moved = select(swings, clouds.halfway_to(moved, dtype), moved)
+            stride = select(swings, stride / 2, stride)
+        if done >= _PLAIN_ROUNDS:
+            twist = Twist(clouds.centre, *regression.finite_or_flat(messages))
+        clouds = moved
+    return fitted._replace(is_plain=plain & settled), change.masked_fill(settled, 0.0)
 
 
 def _regress(
     survey: Survey, design: regression.Design, clouds: Clouds, noise: Tensor, twist: Twist | None
 ) -> Approximation:
     """One round. ``noise`` is the mean of each step's u, and ``twist`` the last round's ψ."""
-    centre, root = clouds
-    white = _inverse(root)
+    (centre, root), white = clouds, clouds.whitener()
     points = centre.unsqueeze(1) + torch.einsum("t...ij,kj->tk...i", root, design.points)
-    values = survey.log_likelihoods(points).to(centre)
+    values = survey.log_likelihoods(points).to(centre).movedim(1, -1)
     means, roots = (each.to(centre) for each in survey.laws(points))
     reshaping = None
     if not survey.space.is_gaussian:
@@ -169,37 +141,30 @@ def _regress(
         found = (*survey.noise(centre, usual.hypot(noise)), *survey.noise(centre, usual))
         reshaping = Reshaping(*(each.to(centre) for each in found))
 
-    gaps = means - centre.unsqueeze(1)
-    offset = gaps.mean(1)
-    rise = torch.einsum("tk...i,kj->t...ij", gaps, design.points) / len(design.points)
-    rest = gaps - offset.unsqueeze(1) - torch.einsum("t...ij,kj->tk...i", rise, design.points)
-    scatter = torch.einsum("tk...i,tk...j->t...ij", rest, rest) / len(design.points)
+    rise, offset, scatter = regression.fit_line(design, means - centre.unsqueeze(1))
     kernels, mean_root = Kernel(product(rise, white.roll(1, 0)), offset, scatter), roots.mean(1)
     # Where the model overflows, or a series has ended, the chain is cut.
-    sound = (gaps.sum((1, -1)) + mean_root.sum((-2, -1))).isfinite()
+    sound = (scatter + mean_root).sum((-2, -1)).isfinite()
     sound = sound if survey.rows.active is None else sound & survey.rows.active
     cut = Kernel(torch.zeros_like(root), torch.zeros_like(centre), product(root, root.mT))
     kernels, mean_root = select(sound, kernels, cut), select(sound, mean_root, 0 * root)
-    bend, line = scatter.diagonal(dim1=-2, dim2=-1), rise.square().sum(-1)
-    variance = mean_root.square().sum(-1)
-    straightness = ((line + variance) / bend).nan_to_num(torch.inf).amin(-1).where(sound, 1e12)
+    explained = rise.square().sum(-1) + mean_root.square().sum(-1)
+    straightness = (explained / scatter.diagonal(dim1=-2, dim2=-1)).nan_to_num(torch.inf).amin(-1)
+    straightness = straightness.where(sound, torch.inf)
 
-    own, misfit = regression.fit_quadratic(design, values.movedim(1, -1))
-    curved = (own.precision.square().sum((-2, -1)) + 1e-4) / misfit
-    reach = _LEAST_REACH + 0.3 * curved.minimum(straightness.roll(-1, 0)).sqrt()
+    own, misfit = regression.fit_quadratic(design, values)
+    exactness = (own.precision.square().sum((-2, -1)) + 1e-4) / misfit
+    reach = _LEAST_REACH + 0.3 * exactness.minimum(straightness.roll(-1, 0)).sqrt()
     own, plain = regression.concave(own)
-    plain = plain & (straightness > 1e3)
+    plain = plain & (straightness > _STRAIGHT)
     fitted = Approximation(clouds, own, kernels, mean_root, reshaping, misfit, reach, plain)
     if twist is not None and len(centre) > 1:
-        lost = _lost_by_lines(fitted, twist, StandIn(means, roots, False), points)
-        lost = lost.movedim(1, -1)
-        lost = lost.where((sound & lost.isfinite().all(-1)).unsqueeze(-1), 0.0).roll(-1, 0)
-        own, misfit = regression.fit_quadratic(design, values.movedim(1, -1) + lost)
+        lost = _lost_by_lines(fitted, twist, StandIn(means, roots, False), points).movedim(1, -1)
+        lost = lost.where((sound & lost.isfinite().all(-1)).unsqueeze(-1), 0.0)
+        own, misfit = regression.fit_quadratic(design, values + lost.roll(-1, 0))
         own = regression.concave(own)[0]
-    potentials = Quadratic(
-        times(white.mT, own.slope), product(white.mT, product(own.precision, white))
-    )
-    return fitted._replace(potentials=potentials, misfit=misfit)
+    slope, precision = times(white.mT, own.slope), product(white.mT, product(own.precision, white))
+    return fitted._replace(potentials=Quadratic(slope, precision), misfit=misfit)
 
 
 def _lost_by_lines(fitted: Approximation, twist: Twist, laws: StandIn, points: Tensor) -> Tensor:
@@ -223,43 +188,9 @@ def _lost_by_lines(fitted: Approximation, twist: Twist, laws: StandIn, points: T
     return join([torch.zeros_like(lost[:1]), lost[1:]])
 
 
-def _moved(
-    fitted: Approximation, shift: Tensor, covariance: Tensor, dtype: torch.dtype
-) -> tuple[Clouds, Tensor]:
-    """The next clouds, and how far ``(T, *batch)`` the chain's marginals are from the last ones."""
-    old = fitted.clouds
-    distance = times(_inverse(old.root), shift).norm(dim=-1)
-    step = shift * (fitted.reach / distance).clamp(max=1).unsqueeze(-1)
-    # A cloud that is held back grows, so that it can go further in the next round.
-    stride = (distance > fitted.reach).unsqueeze(-1) * step / 2
-    covariance = covariance + stride.unsqueeze(-1) * stride.unsqueeze(-2)
-    new = clouds_of(old.centre + step, covariance, dtype)
-    new = select((new.centre.sum(-1) + new.root.sum((-2, -1))).isfinite(), new, old)
-    growth = (new.root.norm(dim=-1) / old.root.norm(dim=-1)).log().abs().amax(-1)
-    return new, distance.maximum(growth)
-
-
-def _stride(old: Clouds, new: Clouds) -> Tensor:
-    """The change of each centre, in spreads, and of each log-spread; ``(T, *batch, 2·D)``."""
-    before, after = old.root.norm(dim=-1), new.root.norm(dim=-1)
-    return torch.cat([(new.centre - old.centre) / before.hypot(after), (after / before).log()], -1)
-
-
-def _halfway(old: Clouds, new: Clouds, dtype: torch.dtype) -> Clouds:
-    return Clouds(
-        ((old.centre + new.centre) / 2).to(dtype).to(old.centre), (old.root + new.root) / 2
-    )
-
-
 def _mean_noise(fitted: Approximation, messages: Quadratic, shift: Tensor) -> Tensor:
     """E[u] at each step, by the disturbance smoother."""
     assert fitted.reshaping is not None
     pull = times(fitted.roots.mT, messages.slope - times(messages.precision, shift))
     noise = fitted.reshaping.offset + fitted.reshaping.stretch.square() * pull
     return noise.nan_to_num(0.0, 0.0, 0.0)
-
-
-def _inverse(root: Tensor) -> Tensor:
-    if root.shape[-1] == 1:
-        return root.reciprocal()
-    return torch.linalg.solve_triangular(root, identity_like(root), upper=False)

@@ -64,6 +64,17 @@ def fit_quadratic(design: Design, values: Tensor) -> tuple[Quadratic, Tensor]:
     return Quadratic(coefficients[..., 1 : 1 + size], precision), misfit
 
 
+def fit_line(design: Design, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The matrix and offset of the line nearest ``values`` ``(T, K, *batch, D)``.
+
+    The third result is the covariance of what is left.
+    """
+    points, offset = design.points, values.mean(1)
+    matrix = torch.einsum("tk...i,kj->t...ij", values, points) / len(points)
+    rest = values - offset.unsqueeze(1) - torch.einsum("t...ij,kj->tk...i", matrix, points)
+    return matrix, offset, torch.einsum("tk...i,tk...j->t...ij", rest, rest) / len(points)
+
+
 def concave(fitted: Quadratic) -> tuple[Quadratic, Tensor]:
     """``fitted``, made flat and gentle along any axis where it curves upward; and where none did.
 

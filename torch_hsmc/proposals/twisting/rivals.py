@@ -8,30 +8,46 @@ import torch
 from torch import Tensor
 
 from ...core.tree import align
+from .clouds import Clouds
 from .survey import Survey
 
 _POINTS_ON_A_RAY = 12
 _RADIUS = 3.0  # In spreads of the region in which the state starts.
+_ZOOMS = 4
 _LEAST_DEPTH = 1.0  # Of a valley in log g, in nats.
-_LEAST_RECOVERY = 0.7  # The share of the fall that the far side must regain.
+_MOST_SHORTFALL = 6.0  # Of the peak beyond it.
 _MOST_STEPS = 0.03  # Beyond this share of a series' steps, the rest are suspect too.
 
 
-def has_rival(survey: Survey, centres: Tensor, middle: Tensor, axes: Tensor) -> Tensor:
-    """Where ``(T, *batch)`` log g falls and rises again, from a centre to a plausible state.
+def has_rival(survey: Survey, centres: Tensor, start: Clouds) -> Tensor:
+    """Where ``(T, *batch)`` log g falls from ``centres``, and rises as high again, along an axis.
 
-    Args:
-        centres: The fitted states, ``(T, *batch, D)``.
-        middle, axes: The centre and the root of the region in which the state starts.
+    The search crosses the region of the ``start``, and reaches a centre's mirror image in it.
     """
-    steps = _RADIUS * torch.cat([axes, -axes], -1).movedim(-1, 1)
-    rays = (middle.unsqueeze(1) + steps - centres.unsqueeze(1)).unsqueeze(1)
-    shares = torch.linspace(0, 1, _POINTS_ON_A_RAY, dtype=rays.dtype, device=rays.device)
-    points = centres[:, None, None] + align(shares[None], rays) * rays
-    log_g = survey.log_likelihoods(points.flatten(1, 2), alike=True).unflatten(1, points.shape[1:3])
-    log_g = log_g.nan_to_num(-1e30, -1e30, -1e30)
-    fall, rise = log_g.cummax(1).values - log_g, log_g.flip(1).cummax(1).values.flip(1) - log_g
-    least = _LEAST_DEPTH + 1e-4 * log_g.abs().clamp(max=1e20)  # Rounding digs no valley.
-    found = ((fall.minimum(rise) > least) & (rise > _LEAST_RECOVERY * fall)).any((1, 2))
+    gap = start.centre - centres
+    reach = (_RADIUS * start.spread).maximum(1.3 * gap.abs())
+    rays = torch.cat([(gap + reach).diag_embed(), (gap - reach).diag_embed()], -1).movedim(-1, 1)
+    shape = (len(rays), _POINTS_ON_A_RAY, *rays.shape[1:-1])
+
+    def along(shares: Tensor) -> Tensor:
+        """log g ``(T, points, rays, *batch)`` at these shares of each ray."""
+        points = centres[:, None, None] + shares.unsqueeze(-1) * rays.unsqueeze(1)
+        log_g = survey.log_likelihoods(points.flatten(1, 2), alike=True)
+        return log_g.reshape(shape).nan_to_num(-1e30, -1e30, -1e30)
+
+    line = torch.linspace(0, 1, _POINTS_ON_A_RAY, dtype=rays.dtype, device=rays.device)
+    shares = line = align(line[None], rays).expand(shape)
+    log_g = along(line)
+    before, after = log_g.cummax(1).values, log_g.flip(1).cummax(1).values.flip(1)
+    rounding = 1e-4 * log_g.abs().clamp(max=1e20)
+    beyond = (before.minimum(after) - log_g > _LEAST_DEPTH + rounding).cumsum(1) > 0
+    if log_g.is_cpu and not beyond.any():
+        return torch.zeros_like(centres[..., 0], dtype=torch.bool)
+    # A sharp peak lies between the points.
+    heights, width = log_g.masked_fill(~beyond, -torch.inf), 2 / (_POINTS_ON_A_RAY - 1)
+    for _ in range(_ZOOMS):
+        shares = shares.gather(1, heights.argmax(1, keepdim=True)) + width * (line - 0.5)
+        heights, width = along(shares), width * 2 / (_POINTS_ON_A_RAY - 1)
+    found = (beyond[:, -1] & (heights.amax(1) > log_g[:, 0] - _MOST_SHORTFALL)).any(1)
     active = survey.rows.active
     return found | (found.sum(0) > _MOST_STEPS * (len(found) if active is None else active.sum(0)))
