@@ -236,20 +236,25 @@ def test_an_observation_with_two_explanations_is_safe():
         assert found.std() < 1.25 * plain.std()
 
 
-def test_a_target_that_passes_its_radar_has_one_explanation():
-    """Its range is the same on either side, and its bearing is not."""
+def radar(x):
+    polar = torch.stack([x.norm(dim=-1), x[..., 1].atan2(x[..., 0])], -1)
+    return dist.Normal(polar, torch.tensor([1.0, 0.1])).to_event(1)
 
-    def seen(x):
-        polar = torch.stack([x.norm(dim=-1), x[..., 1].atan2(x[..., 0])], -1)
-        return dist.Normal(polar, torch.tensor([1.0, 0.1])).to_event(1)
 
-    model = model_of(
+def test_an_explanation_that_is_poor_or_out_of_reach_costs_nothing():
+    passing = model_of(
         lambda: dist.Normal(torch.tensor([-100.0, 30.0]), 3.0).to_event(1),
         lambda x: dist.Normal(x + torch.tensor([20.0, 0.0]), 2.0).to_event(1),
-        seen,
+        radar,
     )
-    y = model.simulate(11)[1]
-    assert replicates(model, opened(model), y).var() < replicates(model, None, y).var() / 30
+    turning = model_of(
+        lambda: dist.Normal(0.0, 0.5),
+        lambda x: dist.Normal(x + 0.5, 0.3),
+        lambda x: dist.VonMises(x, 10.0),
+    )
+    for model in (passing, turning):
+        y = model.simulate(11)[1]
+        assert replicates(model, opened(model), y).var() < replicates(model, None, y).var() / 30
 
 
 def test_trials_turn_down_a_twist_that_has_lost_a_mode():
@@ -392,6 +397,13 @@ def test_inductor_traces_a_step_with_its_gradient(traced):
     result.log_evidence.backward()
     assert result.engine.name == "inductor" and pf.proposal.gate.grad is not None
     assert_close(result.log_evidence, model.exact().kalman(y).log_evidence, atol=0.01, rtol=0)
+
+
+def test_a_move_keeps_the_look_ahead():
+    model, y = Scalar(), torch.tensor(Y)
+    move = hsmc.moves.RandomWalk(step_size=0.5)
+    found = replicates(model, opened(model), y, move=move, ess_threshold=1)
+    assert_unbiased(found, model.exact().kalman(y).log_evidence.detach(), within=0.05)
 
 
 def test_misuse_is_named():

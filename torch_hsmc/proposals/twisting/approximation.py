@@ -59,6 +59,12 @@ class Approximation(NamedTuple):
             roots = roots * self.reshaping.stretch.unsqueeze(-2)
         return Kernel(matrix, offset, covariance + product(roots, roots.mT))
 
+    def predicted_spreads(self) -> Tensor:
+        """Each coordinate's standard deviation, one move after the cloud before."""
+        matrix, _, covariance = self.noisy_kernels()
+        carried = product(matrix, self.clouds.root.roll(1, 0)).square().sum(-1)
+        return (carried + covariance.diagonal(dim1=-2, dim2=-1)).sqrt()
+
     def twist(self, dtype: torch.dtype) -> Twist:
         """The chain's backward messages, for particles of ``dtype``. A poor fit counts little."""
         trust = 1 / (1 + self.misfit.square())
@@ -83,14 +89,14 @@ def approximate(
 
     Its ``is_plain`` holds where it did in every round, and the step's cloud has settled.
     """
-    device, dtype = series.layout.frame[1:]
+    device = series.layout.frame.device
     design = regression.standard_design(space.size)
     design = tree_map(lambda leaf: leaf.to(device, wide_dtype(device)), design)
     survey = Survey(model, series, space, len(design.points))
     with full_precision(device):
         first = first_clouds(survey)
         fitted, change = _settle(survey, design, start or first, rounds)
-        rival = has_rival(survey, fitted.clouds.centre, first)
+        rival = has_rival(survey, fitted.clouds.centre, first, fitted.predicted_spreads())
     # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place.
     misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0)
     return fitted._replace(misfit=misfit.masked_fill(rival, _HOPELESS).clamp(max=_HOPELESS))

@@ -16,13 +16,15 @@ _RADIUS = 3.0  # In spreads of the region in which the state starts.
 _ZOOMS = 4
 _LEAST_DEPTH = 1.0  # Of a valley in log g, in nats.
 _MOST_SHORTFALL = 6.0  # Of the peak beyond it.
-_MOST_STEPS = 0.03  # Beyond this share of a series' steps, the rest are suspect too.
+_FARTHEST = 6.0  # In spreads of a step's prediction.
+_MOST_STEPS = 0.03  # If a larger share of its steps have rivals, a fork spoils the whole series.
 
 
-def has_rival(survey: Survey, centres: Tensor, start: Clouds) -> Tensor:
+def has_rival(survey: Survey, centres: Tensor, start: Clouds, spreads: Tensor) -> Tensor:
     """Where ``(T, *batch)`` log g falls from ``centres``, and rises as high again, along an axis.
 
-    The search crosses the region of the ``start``, and reaches a centre's mirror image in it.
+    The search crosses the region of the ``start``, and reaches a centre's mirror image in it. A
+    rival counts only if the state can get there: ``spreads`` are those of each step's prediction.
     """
     gap = start.centre - centres
     reach = (_RADIUS * start.spread).maximum(1.3 * gap.abs())
@@ -48,6 +50,8 @@ def has_rival(survey: Survey, centres: Tensor, start: Clouds) -> Tensor:
     for _ in range(_ZOOMS):
         shares = shares.gather(1, heights.argmax(1, keepdim=True)) + width * (line - 0.5)
         heights, width = along(shares), width * 2 / (_POINTS_ON_A_RAY - 1)
-    found = (beyond[:, -1] & (heights.amax(1) > log_g[:, 0] - _MOST_SHORTFALL)).any(1)
-    active = survey.rows.active
-    return found | (found.sum(0) > _MOST_STEPS * (len(found) if active is None else active.sum(0)))
+    rivals = beyond[:, -1] & (heights.amax(1) > log_g[:, 0] - _MOST_SHORTFALL)
+    near = shares[:, 0] * (rays / spreads.unsqueeze(1)).nan_to_num(0.0).abs().amax(-1) < _FARTHEST
+    forks, active = (rivals & near).any(1), survey.rows.active
+    common = rivals.any(1).sum(0) > _MOST_STEPS * (len(forks) if active is None else active.sum(0))
+    return forks | (forks.any(0) & common)

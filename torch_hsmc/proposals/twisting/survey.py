@@ -26,7 +26,7 @@ class Survey:
     """
 
     def __init__(self, model: StateSpaceModel, series: Series, space: Space, count: int) -> None:
-        self.model, self.space, self.rows = model, space, series.rows._replace(features=None)
+        self.model, self.space, self.rows = model, space, series.rows
         self.layout = series.resized(count).layout
         self.frame, self.rest, self._maps = self.layout.frame, None, True
         if not space.is_whole:
@@ -131,7 +131,7 @@ def without_copies(model: StateSpaceModel, series: Series) -> Series:
     layout, rows = series
     if layout.frame.device.type != "cpu":
         return series  # Comparing would read back.
-    data = rows._replace(t=None, features=None)  # type: ignore[arg-type]
+    data = rows._replace(t=None, features=None, earlier=None)  # type: ignore[arg-type]
     for dim, size in enumerate(layout.batch, 1):
         first = tree_map(lambda leaf, dim=dim: leaf.narrow(dim, 0, 1), data)
         pairs = zip(leaves(data), leaves(first), strict=True)
