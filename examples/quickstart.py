@@ -33,7 +33,7 @@ def local_level(level_variance=1469.1, noise_variance=15099.0):
 def repeat(label, pf, y, runs):
     """The log-evidence of many independent runs, which are one batch."""
     estimates = pf(y.expand(runs, -1)).log_evidence
-    print(f"{label}: mean {estimates.mean():.2f}, spread {estimates.std():.3f} over {runs} runs")
+    print(f"{label}: mean {estimates.mean():.2f}, spread {estimates.std():.2g} over {runs} runs")
     return estimates
 
 
@@ -44,7 +44,7 @@ def draw(path, before, after, exact):
     ax = figure.subplots(1, 1)
     for start, (label, estimates) in enumerate({"before": before, "after": after}.items()):
         runs = start * len(before) + torch.arange(len(estimates))
-        ax.plot(runs, estimates, ".", ms=3, label=f"{label} training: spread {estimates.std():.3f}")
+        ax.plot(runs, estimates, ".", ms=3, label=f"{label} training: spread {estimates.std():.2g}")
     ax.axhline(exact, color="black", linewidth=0.6, label="Kalman")
     ax.set(xlabel="run", ylabel="log-evidence", title="The Nile, with 16 particles")
     ax.legend(loc="lower right")

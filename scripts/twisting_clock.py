@@ -118,8 +118,22 @@ def rows(name, model, y, size, large, runs, training_steps):
         ]
 
 
+@torch.no_grad()
+def filtered_errors(steps):
+    """Print the error of the filtered mean, in the filter's own standard deviations."""
+    model = hsmc.models.LinearGaussian(1.0, 0.1, 1.0, 1.0, 0.0, 10.0, scalar=True)
+    y = model.simulate(steps)[1]
+    exact, controlled = model.kalman(y), hsmc.proposals.Controlled(model).fit(y)
+    for name, proposal in (("bootstrap", None), ("Controlled", controlled)):
+        mean = hsmc.ParticleFilter(model, 1000, proposal=proposal)(y.expand(20, -1)).mean
+        squares = ((mean - exact.mean).square() / exact.variance).mean(0)
+        overall, worst = squares.mean().sqrt(), squares.max().sqrt()
+        print(f"{name}: the filtered mean is off by {overall:.2f}, and at worst by {worst:.2f}")
+
+
 def main(pound_dollar=None, steps=100, size=128, large=16_384, runs=100, training_steps=40):
     torch.manual_seed(0)
+    filtered_errors(steps)
     heads = ["series", "proposal", "bootstrap's spread", "its spread", "run, ms"]
     heads += ["fit or training, s", "gain, run alone", "gain, with the fit"]
     print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")

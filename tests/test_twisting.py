@@ -252,8 +252,15 @@ def test_an_explanation_that_is_poor_or_out_of_reach_costs_nothing():
         lambda x: dist.Normal(x + 0.5, 0.3),
         lambda x: dist.VonMises(x, 10.0),
     )
-    for model in (passing, turning):
+    swinging = model_of(  # sin x is the same on either side of π / 2, but the dynamics are not.
+        lambda: dist.Normal(1.5, 0.5),
+        lambda x: dist.Normal(0.8 * x, 0.05),
+        lambda x: dist.Normal(x.sin(), 0.05),
+    )
+    for model in (passing, turning, swinging):
         y = model.simulate(11)[1]
+        if model is swinging:
+            y = (2.3 * 0.8 ** torch.arange(11)).sin()
         assert replicates(model, opened(model), y).var() < replicates(model, None, y).var() / 30
 
 

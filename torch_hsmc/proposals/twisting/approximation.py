@@ -17,12 +17,16 @@ from ...data.series import Series
 from ...models.base import StateSpaceModel
 from . import chain, regression
 from .chain import Kernel, Quadratic, product
-from .clouds import Clouds, first_clouds
-from .rivals import has_rival
+from .clouds import Clouds, clouds_of, first_clouds
+from .rivals import find_rivals
 from .space import Space
 from .survey import Survey
 from .twist import Reshaping, StandIn, Twist, tilt, times
 
+GOOD_FIT = 0.25
+"""The largest misfit of one step, in nats², that raises no doubt."""
+
+_DECISIVE = 8.0  # Nats by which one path must beat another.
 _PLAIN_ROUNDS = 2  # Until then ψ is too far off for its exact integral to be worth regressing.
 _SETTLED = 0.3  # In units of a state's own spread.
 _LEAST_REACH = 3.0  # How far a cloud may always move in a round, in its own units.
@@ -96,7 +100,15 @@ def approximate(
     with full_precision(device):
         first = first_clouds(survey)
         fitted, change = _settle(survey, design, start or first, rounds)
-        rival = has_rival(survey, fitted.clouds.centre, first, fitted.predicted_spreads())
+        own = fitted.clouds
+        rival, elsewhere = find_rivals(survey, own.centre, first, fitted.predicted_spreads())
+        if not rival.is_cpu or rival.any():
+            # The other steps may rule the rivals out, and a fit that starts at them shows it.
+            other = clouds_of(elsewhere, product(own.root, own.root.mT), survey.frame.dtype)
+            second = _settle(survey, design, other, rounds)[0]
+            apart = ((second.clouds.centre - own.centre).abs() > own.spread).any(-1).any(0)
+            beaten = _height(survey, second) < _height(survey, fitted) - _DECISIVE
+            rival = rival & apart & ~(beaten & (fitted.misfit + change < GOOD_FIT).all(0))
     # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place.
     misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0)
     return fitted._replace(misfit=misfit.masked_fill(rival, _HOPELESS).clamp(max=_HOPELESS))
@@ -192,6 +204,15 @@ def _lost_by_lines(fitted: Approximation, twist: Twist, laws: StandIn, points: T
     gaps = (points - centre.unsqueeze(1)).roll(1, 0)
     lost = log_mass - (gaps * (slope - times(precision, gaps) / 2)).sum(-1)
     return join([torch.zeros_like(lost[:1]), lost[1:]])
+
+
+def _height(survey: Survey, fitted: Approximation) -> Tensor:
+    """The log-density ``(*batch)`` of the data and the path of centres, with Gaussian moves."""
+    centre, (_, offset, covariance) = fitted.clouds.centre, fitted.noisy_kernels()
+    moves = clouds_of(centre, covariance, survey.frame.dtype)
+    log_f = -times(moves.whitener(), offset).square() / 2 - moves.root.diagonal(0, -2, -1).log()
+    terms = survey.log_likelihoods(centre.unsqueeze(1), alike=True)[:, 0] + log_f.sum(-1)
+    return (terms if survey.rows.active is None else terms.where(survey.rows.active, 0.0)).sum(0)
 
 
 def _mean_noise(fitted: Approximation, messages: Quadratic, shift: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from ...data.series import Row, Series, frame_for, prepare
 from ...data.tables import Data
 from ...laws.switches import unvalidated
 from ...models.base import StateSpaceModel
-from .approximation import approximate
+from .approximation import GOOD_FIT, approximate
 from .base import Twisting
 from .space import Space
 from .survey import without_copies
@@ -21,7 +21,6 @@ from .trials import best_twist
 from .twist import Reshaping, Twist
 
 _MOST_COORDINATES = 32
-_MOST_MISFIT = 0.25  # In nats² at one step, for a fit that is used untried.
 _STORED = ("y", "centre", "slope", "precision", "reshaping")
 
 
@@ -71,7 +70,7 @@ class Controlled(Twisting):
             series = without_copies(model, series)
             fitted = approximate(model, series, self.space, self.rounds)
             twist = fitted.twist(series.layout.frame.dtype)
-            plain = fitted.is_plain & (fitted.misfit < _MOST_MISFIT)
+            plain = fitted.is_plain & (fitted.misfit < GOOD_FIT)
             sure = readable and self.space.is_whole and bool(plain.all())
             if self.trial_particles and not sure:
                 twist = best_twist(

@@ -20,11 +20,14 @@ _FARTHEST = 6.0  # In spreads of a step's prediction.
 _MOST_STEPS = 0.03  # If a larger share of its steps have rivals, a fork spoils the whole series.
 
 
-def has_rival(survey: Survey, centres: Tensor, start: Clouds, spreads: Tensor) -> Tensor:
+def find_rivals(
+    survey: Survey, centres: Tensor, start: Clouds, spreads: Tensor
+) -> tuple[Tensor, Tensor]:
     """Where ``(T, *batch)`` log g falls from ``centres``, and rises as high again, along an axis.
 
     The search crosses the region of the ``start``, and reaches a centre's mirror image in it. A
     rival counts only if the state can get there: ``spreads`` are those of each step's prediction.
+    The second result is ``centres``, with each step's highest rival in its place.
     """
     gap = start.centre - centres
     reach = (_RADIUS * start.spread).maximum(1.3 * gap.abs())
@@ -44,14 +47,17 @@ def has_rival(survey: Survey, centres: Tensor, start: Clouds, spreads: Tensor) -
     rounding = 1e-4 * log_g.abs().clamp(max=1e20)
     beyond = (before.minimum(after) - log_g > _LEAST_DEPTH + rounding).cumsum(1) > 0
     if log_g.is_cpu and not beyond.any():
-        return torch.zeros_like(centres[..., 0], dtype=torch.bool)
+        return torch.zeros_like(centres[..., 0], dtype=torch.bool), centres
     # A sharp peak lies between the points.
     heights, width = log_g.masked_fill(~beyond, -torch.inf), 2 / (_POINTS_ON_A_RAY - 1)
     for _ in range(_ZOOMS):
         shares = shares.gather(1, heights.argmax(1, keepdim=True)) + width * (line - 0.5)
         heights, width = along(shares), width * 2 / (_POINTS_ON_A_RAY - 1)
-    rivals = beyond[:, -1] & (heights.amax(1) > log_g[:, 0] - _MOST_SHORTFALL)
-    near = shares[:, 0] * (rays / spreads.unsqueeze(1)).nan_to_num(0.0).abs().amax(-1) < _FARTHEST
+    heights = heights.amax(1).masked_fill(~beyond[:, -1], -torch.inf)
+    rivals = heights > log_g[:, 0] - _MOST_SHORTFALL
+    leaps = (shares.mean(1) * rivals).unsqueeze(-1) * rays
+    near = (leaps / spreads.unsqueeze(1)).nan_to_num(0.0).abs().amax(-1) < _FARTHEST
+    highest = leaps.take_along_dim(heights.argmax(1, keepdim=True).unsqueeze(-1), 1)[:, 0]
     forks, active = (rivals & near).any(1), survey.rows.active
     common = rivals.any(1).sum(0) > _MOST_STEPS * (len(forks) if active is None else active.sum(0))
-    return forks | (forks.any(0) & common)
+    return forks | (forks.any(0) & common), centres + highest

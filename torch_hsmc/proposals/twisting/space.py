@@ -158,7 +158,8 @@ class Space:
         self, law: Law, frame: Frame, known: Mapping[str, Tensor], noise: Tensor | None = None
     ) -> tuple[dict[str, Tensor], dict[str, Part]]:
         """The state at the standard ``noise`` ``(D,)``, which is 0 by default."""
-        state, parts = dict(known), dict[str, Part]()
+        state = dict(known)
+        parts: dict[str, Part] = {}
         like = torch.zeros((), dtype=frame.dtype, device=frame.device)
         for name, given in parts_of(law).items():
             if name in known:
