@@ -103,15 +103,17 @@ def trained(model, steps):
 
 def rows(name, model, y, size, large, runs, training_steps):
     """The table's rows for one series."""
-    plain = measure(model, None, y, size, runs)[0]
+    plain, least = measure(model, None, y, size, runs)
     variance, seconds = measure(model, None, y, large, runs)
+    rate = (large - size) / max(seconds - least, 1e-6)  # More particles for each more second.
     controlled, start = hsmc.proposals.Controlled(model), time.process_time()
     amortised = trained(model, training_steps)
     training = time.process_time() - start
     fitting = timed(lambda: controlled.fit(y))
     for proposal, before in ((controlled, fitting), (amortised, training)):
         own, run = measure(model, proposal, y, size, runs)
-        gains = [variance * seconds / (own * spent) for spent in (run, run + before)]
+        afforded = [size + rate * max(spent - least, 0) for spent in (run, run + before)]
+        gains = [variance * large / count / own for count in afforded]
         yield [
             *(name, f"`{type(proposal).__name__}`", f"{plain**0.5:.2f}", f"{own**0.5:.3f}"),
             *(f"{1e3 * run:.1f}", f"{before:.2f}", *(f"{float(f'{g:.2g}'):g}" for g in gains)),

@@ -1,12 +1,15 @@
 """Twisted and controlled proposals, against Kalman and against quadrature."""
 
 import copy
+import json
 import math
 
 import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
+import twisting_chorales
+import twisting_clock
 from checks import assert_mean, assert_unbiased
 from torch.testing import assert_close
 from zoo import Chain, Driven, Parts, Scalar, Y, grid_filter, joint_gaussian, model_of, vector_model
@@ -406,11 +409,28 @@ def test_inductor_traces_a_step_with_its_gradient(traced):
     assert_close(result.log_evidence, model.exact().kalman(y).log_evidence, atol=0.01, rtol=0)
 
 
+def test_resampling_follows_the_look_ahead(no_grad):
+    """The filtered weights are uneven, and with an exact look-ahead they need no resampling."""
+    model = Scalar(0.95, q=0.3)
+    y = torch.tensor([0.0, 0.0, 0.0, 4.0, 4.0, 4.0])
+    result = hsmc.ParticleFilter(model, 64, proposal=Controlled(model).fit(y))(y, history=True)
+    assert result.ess.min() < 32 and result.ess[-1] > 63.9
+    assert (result.history.ancestors == torch.arange(64)[:, None]).all()
+
+
 def test_a_move_keeps_the_look_ahead():
     model, y = Scalar(), torch.tensor(Y)
     move = hsmc.moves.RandomWalk(step_size=0.5)
     found = replicates(model, opened(model), y, move=move, ess_threshold=1)
     assert_unbiased(found, model.exact().kalman(y).log_evidence.detach(), within=0.05)
+
+
+@pytest.mark.slow
+def test_the_scripts_run(tmp_path):
+    twisting_clock.main(steps=5, size=8, large=64, runs=4, training_steps=1)
+    scale = [[[60 + step % 3] for step in range(length)] for length in (4, 6)]
+    (tmp_path / "a.json").write_text(json.dumps({"train": scale, "test": scale}))
+    assert len(twisting_chorales.main(tmp_path / "a.json", seconds=0.1)) == 3
 
 
 def test_misuse_is_named():
