@@ -11,7 +11,7 @@ from ..laws.parts import Law
 from ..models.base import StateSpaceModel
 from ..models.step import Step, method_name
 from ..proposals.base import Proposal
-from ..proposals.twisting.base import Twisting
+from ..proposals.twisting.base import Twisting, through_draws
 from ..proposals.weighting import Guided
 from .state import FilterState
 
@@ -84,7 +84,7 @@ def propose(
     prior, method = step.prior(parents["state"]), method_name(parents["state"])
     law, ctx, usable = consult(proposal, parents["state"], parents.get("memory"), prior, step)
     if isinstance(proposal, Twisting) and not held:
-        law = proposal.through_draws(law, ctx, parents["state"] is None)
+        law = through_draws(proposal.space, law, ctx, parents["state"] is None)
     guided = Guided(prior, law, step.frame, usable, method, held)
     source = f"proposal.{method} (or from model.{method}, on which it rests)"
     step.watch_state(f"the state drawn from {source}", guided.state)

@@ -43,19 +43,6 @@ class Twisting(ModelProposal):
     def transition(self, x: Tree, y: Tensor, ctx: Context) -> Law:
         return twisted_law(self.space, ctx.prior, ctx.features, ctx.frame, self.space.later)
 
-    def through_draws(self, law: Law, ctx: Context, first: bool) -> Law:
-        """The same ``law``, which gives ψ a gradient through its draws, and none by its density.
-
-        That gradient follows the inclusive KL divergence, and has no noise at the exact ψ. The
-        model's gradient is unchanged. Reference: Roeder, Wu and Duvenaud (2017), *Sticking the
-        landing*.
-        """
-        names = self.space.first if first else self.space.later
-        if not names or not ctx.features.slope.requires_grad:
-            return law
-        fixed = tree_map(Tensor.detach, ctx.features)
-        return _scored_by(law, twisted_law(self.space, ctx.prior, fixed, ctx.frame, names))
-
 
 def log_look_ahead(space: Space, prior: Law, twist: Twist, frame: Frame) -> Tensor:
     """log ψ̃ ``(N, *batch)``. It is finite, since a particle that it ruled out would bias Ẑ."""
@@ -82,6 +69,20 @@ def twisted_law(space: Space, prior: Law, twist: Twist, frame: Frame, names: lis
     if WHOLE in names:
         return given(WHOLE, {})
     return {name: functools.partial(given, name) for name in names} or prior
+
+
+def through_draws(space: Space, law: Law, ctx: Context, first: bool) -> Law:
+    """The same ``law``, which gives ψ a gradient through its draws, and none by its density.
+
+    That gradient follows the inclusive KL divergence, and has no noise at the exact ψ. The
+    model's gradient is unchanged. Reference: Roeder, Wu and Duvenaud (2017), *Sticking the
+    landing*.
+    """
+    names = space.first if first else space.later
+    if not names or not ctx.features.slope.requires_grad:
+        return law
+    fixed = tree_map(Tensor.detach, ctx.features)
+    return _scored_by(law, twisted_law(space, ctx.prior, fixed, ctx.frame, names))
 
 
 def _scored_by(law: Law, twin: Law) -> Law:
