@@ -19,6 +19,7 @@ PLUMBING = (
     "variant",
     "policy",
     "set_up",
+    "twists",
     "sample_parents",
     "log_backward",
 )

@@ -19,6 +19,25 @@ __all__ = ["CompetingExits", "MeanNegativeBinomial"]
 _NEARLY_POISSON = 1e9  # Beyond this, lgamma's rounding outweighs the extra variance.
 
 
+def _like(like: Tensor, value: Tensor | float) -> Tensor:
+    """``value`` in the form of ``like``. To make a tensor of a number would wait for the device."""
+    if isinstance(value, int | float):
+        return like.new_full((), value)
+    return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+
+
+def _broadcast(*values: Tensor | float) -> tuple[Tensor, ...]:
+    floats = [value * 1.0 for value in values]
+    tensors = [value for value in floats if isinstance(value, Tensor)]
+    return broadcast_all(
+        *[_like(tensors[0], v) if tensors and type(v) is float else v for v in floats]
+    )
+
+
+def _binomial(count: Tensor, chance: Tensor) -> Tensor:
+    return torch.empty_like(count) if count.is_meta else torch.binomial(count, chance)
+
+
 class CompetingExits(TorchDistribution):
     """How many of n individuals leave by each of K exits within ``dt``: the Euler-multinomial.
 
@@ -52,15 +71,13 @@ class CompetingExits(TorchDistribution):
         validate_args: bool | None = None,
     ) -> None:
         if not isinstance(rates, Tensor):
-            rates = torch.stack(broadcast_all(*[rate * 1.0 for rate in rates]), -1)
+            rates = torch.stack(_broadcast(*rates), -1)
         rates = rates * 1.0 if not rates.is_floating_point() else rates
         if isinstance(total_count, Tensor):  # A float64 count may have more digits than the rates.
             rates = rates.to(torch.promote_types(rates.dtype, total_count.dtype))
         if not rates.dim():
             raise ValueError("rates must have a last dimension, with one rate for each exit.")
-        count, span = (
-            torch.as_tensor(v, dtype=rates.dtype, device=rates.device) for v in (total_count, dt)
-        )
+        count, span = _like(rates, total_count), _like(rates, dt)
         batch = torch.broadcast_shapes(count.shape, span.shape, rates.shape[:-1])
         self.total_count, self.dt = count.expand(batch), span.expand(batch)
         self.rates = rates.expand(*batch, -1)
@@ -80,16 +97,16 @@ class CompetingExits(TorchDistribution):
         """The same law, with this batch shape."""
         return CompetingExits(self.total_count.expand(batch_shape), self.rates, self.dt, False)
 
-    @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """The numbers that leave, ``(*sample_shape, *batch, K)``."""
-        shape, (chances, hazard) = (*sample_shape, *self.batch_shape), self._chances()
-        left = torch.binomial(
-            self.total_count.to(hazard).expand(shape), -(-hazard).expm1().expand(shape)
-        )
+        with torch.no_grad():  # Not a decorator, which torch.compile cannot follow.
+            chances, hazard = self._chances()
+            total = self.total_count.detach().to(hazard)
+        shape = (*sample_shape, *self.batch_shape)
+        left = _binomial(total.expand(shape), -(-hazard).expm1().expand(shape))
         later, counts = chances.flip(-1).cumsum(-1).flip(-1), []
         for share in (chances / later).nan_to_num(0.0).unbind(-1)[:-1]:
-            counts.append(torch.binomial(left, share.expand(shape)))
+            counts.append(_binomial(left, share.expand(shape)))
             left = left - counts[-1]
         return torch.stack([*counts, left], -1).to(self.rates.dtype)
 
@@ -134,7 +151,7 @@ class MeanNegativeBinomial(TorchDistribution):
     def __init__(
         self, mean: Tensor | float, dispersion: Tensor | float, validate_args: bool | None = None
     ) -> None:
-        self.rate, self.dispersion = broadcast_all(mean * 1.0, dispersion * 1.0)
+        self.rate, self.dispersion = _broadcast(mean, dispersion)
         super().__init__(self.rate.shape, validate_args=validate_args)
 
     @property
@@ -153,10 +170,9 @@ class MeanNegativeBinomial(TorchDistribution):
         """The same law, with this batch shape."""
         return MeanNegativeBinomial(self.rate.expand(batch_shape), self.dispersion, False)
 
-    @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Counts ``(*sample_shape, *batch)``."""
-        mean, k = self._wide()
+        mean, k = (parameter.detach() for parameter in self._wide())
         noise = Gamma(k, k, validate_args=False).sample(torch.Size(sample_shape))
         return torch.poisson(mean * noise).to(self.rate.dtype)
 
@@ -165,7 +181,7 @@ class MeanNegativeBinomial(TorchDistribution):
         if self._validate_args:
             self._validate_sample(value)
         mean, k = self._wide()
-        y, odds = value.to(mean), (mean / k).clamp(max=1e300)
+        y, odds = value.to(mean), (mean / k).clamp(max=torch.finfo(mean.dtype).max / 1e8)
         terms = log_rising(k, y) + times_log(y, log_or_minus_inf(odds)) - (k + y) * odds.log1p()
         return terms.to(self.rate.dtype)
 

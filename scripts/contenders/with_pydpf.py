@@ -76,7 +76,7 @@ def build_filter(device, **parts):
     particle_filter = pydpf.ParticleFilter(resampler, pydpf.FilteringModel(**parts)).to(device)
 
     def reseed(seed):
-        torch.manual_seed(seed)
+        reseed(seed, device)
         # The same seed would tie the resampler's offsets to the particles' noise.
         generator.manual_seed(seed + 2**30)
 

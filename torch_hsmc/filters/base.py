@@ -1,5 +1,6 @@
 """What all filters share: the call, online stepping, forecasts and the checks for faults."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -16,21 +17,23 @@ from ..core.progress import progress_bar
 from ..core.selection import resample_if_due
 from ..core.tree import Tree, leaves
 from ..data.layout import Layout, hidden_gradient
-from ..data.series import Series, prepare
+from ..data.series import ChecksData, Series, prepare
 from ..data.tables import Data
-from ..engines.compiling import Compiler
+from ..engines.compiling import CompileChoice, Compiler
 from ..engines.loop import Records, scan
 from ..laws.parts import is_deterministic, plus
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, require_model
-from ..models.simulator import Simulation
 from ..models.step import Step
 from ..resampling import systematic
+from .collapse import warn_of_doubt
+from .errors import request_errors
 from .lookahead import Tilt
 from .native import NativeSteps
+from .native_gradient import EitherSteps
 from .online import Shortcut
 from .recording import Carry, Outputs, Recorder
-from .results import FilterResult, Forecast, assemble, continue_paths
+from .results import FilterResult, Forecast, assemble, continue_paths, doubt_of
 from .state import FilterState, require_fit, require_state
 
 
@@ -76,6 +79,7 @@ class Filter(nn.Module):
         checkpoint: Keep one cloud for this many steps and recompute the rest in ``backward``.
         compile: Use the fastest engine that can run the filter: the native one, else Inductor.
             ``"native"`` or ``"inductor"`` asks for one. ``result.engine`` says which ran, and why.
+            A dict of ``torch.compile``'s arguments asks for Inductor with those.
         validate: Check the data, and report NaN and extinct series. Without it nothing is read
             back from the device.
 
@@ -93,7 +97,7 @@ class Filter(nn.Module):
         num_particles: int,
         *,
         checkpoint: int | None = None,
-        compile: bool | str = False,
+        compile: CompileChoice = False,
         validate: bool = True,
     ) -> None:
         super().__init__()
@@ -149,6 +153,7 @@ class Filter(nn.Module):
         lag: int | None = None,
         state: FilterState | None = None,
         progress: bool = False,
+        errors: bool = False,
     ) -> FilterResult:
         """Filter a batch of series.
 
@@ -164,6 +169,8 @@ class Filter(nn.Module):
             lag: Also estimate each state from the next ``lag`` observations.
             state: Continue from this state. The log-evidence then includes its observations.
             progress: Show a progress bar.
+            errors: Give ``standard_error`` and ``mean_error``, from the genealogy of this one run.
+                A ``state`` must then come from such a run too.
         """
         state = self.start() if state is None else require_state(state)
         if lag is not None and state.t:
@@ -178,8 +185,15 @@ class Filter(nn.Module):
             checked = [arguments.fraction("each of quantiles", float(q)) for q in quantiles]
             levels = series.rows.y.new_tensor(checked)
         lag = None if lag is None else arguments.count("lag", lag, 0)
-        outputs = Outputs(moments, history, expectations, levels, lag, progress)
-        return self.run(series, state, outputs)
+        if not errors:
+            outputs = Outputs(moments, history, expectations, levels, lag, progress)
+            return self.run(series, state, outputs)
+        request = request_errors(self, state, Filter)
+        outputs = Outputs(moments, history, expectations, levels, lag, progress, request)
+        result = self.run(series, state, outputs)
+        if self.validate:
+            warn_of_doubt(doubt_of(result))
+        return result
 
     def start(self) -> FilterState:
         """The state before any observation, for :meth:`step`."""
@@ -193,7 +207,7 @@ class Filter(nn.Module):
             return after
         series = self.prepare(y, inputs, state=state, timed=False)
         result = self.run(series, state, Outputs(moments=False))
-        if result.engine.name == "native":
+        if result.engine.name == "native" and not result.log_evidence.requires_grad:
             known[Shortcut] = Shortcut.after(self, series, result.state)
         return result.state
 
@@ -221,7 +235,7 @@ class Filter(nn.Module):
             names = tuple(inputs) if isinstance(inputs, dict) else None
             memo, key = self.compiler.memo(self), (given, names, t > 0, timed)
             layout = memo.get(key)
-        with unvalidated():
+        with unvalidated() if layout is None else contextlib.nullcontext():
             series = prepare(
                 self.model,
                 y,
@@ -232,8 +246,8 @@ class Filter(nn.Module):
                 timed=timed,
                 layout=layout,
             )
-        if self.validate and isinstance(self.model, Simulation):
-            self.model.require_times(series.rows, series.layout.batch)
+        if self.validate and isinstance(self.model, ChecksData):
+            self.model.require_data(series.rows, series.layout.batch)
         memo[key] = series.layout
         return series.resized(self.num_particles)
 
@@ -255,7 +269,7 @@ class Filter(nn.Module):
                         reached.rows,
                         records,
                         compiler=self.compiler,
-                        native=self.native_steps(recorder, state.t),
+                        native=EitherSteps(self.native_steps(recorder, state.t)),
                         checkpoint=self.checkpoint,
                         progress=progress if outputs.progress else None,
                     )

@@ -21,9 +21,10 @@ from .lookahead import Tilt
 from .recording import Carry, History, Outputs, Record, Recorder, Summary
 
 if TYPE_CHECKING:
-    from .base import Filter
+    from .base import Filter, Mutation
 
-_RANKED_NUMBERS = 2**22  # Quantiles are taken from the clouds of as many steps as hold this many.
+# Quantiles and errors come from the clouds of as many steps as hold this many numbers.
+_RANKED_NUMBERS = 2**22
 
 
 class NativeSteps:
@@ -39,12 +40,24 @@ class NativeSteps:
         if self.runner is None:
             recipe, programs = self.recipe(), self.programs()
             self.runner = Runner(recipe, self.frame(), frame.dtype, self.start, programs)
-        if self.outputs.quantiles is not None:
+        if self.outputs.quantiles is not None or self.outputs.errors:
             steps = _RANKED_NUMBERS // (math.prod(frame.shape) * self.layout.state_size)
             rows = tree_map(lambda leaf: leaf[: max(steps, 1)], rows)
         before = None if carry is None else self.entering(carry)
         outcome = self.runner.advance(before, rows, self.active(rows), done)
-        return outcome and (self.leaving(outcome.population), self.record(outcome, rows))
+        if outcome is None:
+            return None
+        after, record = self.leaving(outcome.population), self.record(outcome, rows)
+        if tracker := self.recorder.tracker:
+            population, _, genealogy = carry or (None, None, None)
+            genealogy, errors = tracker.after_block(genealogy, population, rows, self.past(outcome))
+            return after._replace(genealogy=genealogy), record._replace(errors=errors)
+        return after, record
+
+    def past(self, outcome: Outcome) -> History:
+        """The clouds of the steps that were taken, with time first."""
+        assert outcome.history is not None
+        return History(*outcome.history)
 
     def known(self, particles: dict[str, Tree], rows: Row) -> Launcher | None:
         """The program that an earlier run made for such particles and data, if it still holds."""
@@ -93,39 +106,53 @@ class NativeSteps:
             raise Unsupported("the native engine runs on the CPU alone")
         if self.layout.frame.dtype not in (torch.float32, torch.float64):
             raise Unsupported(f"it computes in {self.layout.frame.dtype}")
-        learns = torch.is_grad_enabled() and any(p.requires_grad for p in owner.parameters())
-        if learns or torch.autograd.forward_ad._current_level >= 0:
+        if (
+            torch.autograd.forward_ad._current_level >= 0
+            or torch._C._are_functorch_transforms_active()
+        ):
+            raise Unsupported(
+                "it runs under forward-mode gradients or one of torch.func's transforms"
+            )
+        if self.needs_gradient():
             raise NeedsGradient
         require_described(owner)
         scheme, threshold, tilts = owner.policy()
-        keeps = asked.history or asked.quantiles is not None
         return Recipe(
             self.mutate,
             self.measure,
             tuple(map(self._tilted, tilts)),
             scheme,
             threshold,
-            (lambda particles: particles["state"]) if keeps else None,
+            (lambda particles: particles["state"]) if asked.reads_clouds else None,
         )
 
-    def _step(self, row: Row, size: int) -> Step:
+    def needs_gradient(self) -> bool:
+        """Whether that is known without a trace."""
+        return torch.is_grad_enabled() and any(p.requires_grad for p in self.owner.parameters())
+
+    def step(self, row: Row, size: int) -> Step:
+        """The step of ``row``, for ``size`` particles."""
         layout = self.layout._replace(frame=self.layout.frame.resized(size))
         return Step(self.owner.model, layout, row, self.owner.validate)
 
     def mutate(self, parents: Tree, row: Row, size: int) -> tuple[Tree, Tensor, Faults]:
         """See :class:`Recipe`."""
-        step = self._step(row, size)
+        particles, made, faults = self.mutated(parents, self.step(row, size))
+        return particles, made.log_gain, faults
+
+    def mutated(self, parents: Tree, step: Step) -> tuple[Tree, "Mutation", Faults]:
+        """The engine's new particles, the filter's own mutation, and the faults."""
         particles, trail = ({"state": None}, None) if parents is None else self.unpacked(parents)
         made = self.owner.mutate(particles, step)
         if step.diagnostics:
             raise Unsupported("the filter keeps diagnostics")
         if (lag := self.outputs.lag) is not None:
             trail = fixed_lag.extend(trail, made.particles["state"], len(step.frame.shape), lag)
-        return self.packed(made.particles, trail), made.log_gain, _faults(step)
+        return self.packed(made.particles, trail), made, _faults(step)
 
     def _tilted(self, tilt: Tilt) -> Callable[[Tree, Row, Tensor, Tensor], tuple[Tensor, Faults]]:
         def stage(parents: Tree, row: Row, *earlier: Tensor) -> tuple[Tensor, Faults]:
-            step = self._step(row, len(earlier[0]))
+            step = self.step(row, len(earlier[0]))
             return tilt(parents["state"], step, *earlier), _faults(step)
 
         return stage
@@ -138,19 +165,22 @@ class NativeSteps:
             "expectations": self.outputs.evaluate(state, frame.zeros()),
             "lagged": tree_map(lambda x: x.select(len(frame.shape), 0), trail),
         }
+        return Measures(state if self.outputs.moments else None, averaged, self.counts(state))
+
+    def counts(self, state: Tree) -> dict[int, Tensor]:
+        """The sizes of the counts that float32 might round."""
         counts = self.layout.counts(state) if self.owner.validate else []
-        sizes = {k: leaf.abs() for k, leaf in enumerate(counts) if leaf.dtype == torch.float32}
-        return Measures(state if self.outputs.moments else None, averaged, sizes)
+        return {k: leaf.abs() for k, leaf in enumerate(counts) if leaf.dtype == torch.float32}
 
     def record(self, outcome: Outcome, rows: Row) -> Record:
         """The records of the steps that were taken."""
         asked, (mean, averaged, peaks), like = self.outputs, outcome.measures, outcome.ess
-        worst = {
-            what: torch.zeros_like(like).masked_fill(found, math.nan)
-            for what, found in outcome.faults.items()
-        }
-        sizes = [peak.reshape(*like.shape, -1).float() for peak in peaks.values()]
-        largest = torch.cat(sizes, -1).amax(-1) if sizes else None
+        worst = largest = None
+        if outcome.faults is not None:
+            zeros = torch.zeros_like(like)
+            worst = {what: zeros.masked_fill(at, math.nan) for what, at in outcome.faults.items()}
+            sizes = [peak.reshape(*like.shape, -1).float() for peak in peaks.values()]
+            largest = torch.cat(sizes, -1).amax(-1) if sizes else None
         history, quantiles = None if outcome.history is None else History(*outcome.history), None
         if history and asked.quantiles is not None:
             state, log_weights, _ = tree_map(lambda leaf: leaf.transpose(0, 1), history)
@@ -173,9 +203,8 @@ def programs_of(owner: "Filter", outputs: Outputs, *settings: object) -> Program
     """Where the programs of ``owner`` are kept, for as long as it does not change."""
     if outputs.expectations:  # Those functions are no part of the filter, and may have changed.
         return {}
-    keeps = outputs.history or outputs.quantiles is not None
     return owner.compiler.memo(owner).setdefault(
-        (outputs.moments, outputs.lag, keeps, *settings), {}
+        (outputs.moments, outputs.lag, outputs.reads_clouds, *settings), {}
     )
 
 

@@ -1,6 +1,7 @@
 """What filters return."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from ..core.memory import require_memory
 from ..core.population import own_indices
 from ..core.printing import describe, internal
 from ..core.tree import T, Tree, count, join, tree_map
+from ..core.weights import running_sum
 from ..data.layout import calling
 from ..data.panel import read_inputs
 from ..data.series import Row, Series
@@ -21,6 +23,7 @@ from ..engines.loop import Records
 from ..laws.drawing import Frame
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, roll_out
+from . import collapse
 from .lag import lagged_means
 from .recording import Carry, History, Outputs, Record
 from .state import FilterState, require_fit
@@ -58,6 +61,10 @@ class FilterResult:
         history: Every step's particles, if requested.
         diagnostics: What the kind of filter adds for each step, ``(*batch, T)``, by name.
         engine: The ``name`` of the engine that ran, and the ``reason`` that no faster one did.
+        standard_error: Of ``log_evidence``, ``(*batch)``, after ``errors=True``. The log is also
+            too low, by about half the square of this.
+        mean_error: The standard error of ``mean``, and shaped like it, after ``errors=True``.
+        expectation_errors: Likewise, those of ``expectations``.
     """
 
     log_evidence: Tensor
@@ -72,8 +79,12 @@ class FilterResult:
     history: History | None
     diagnostics: dict[str, Tensor]
     engine: Engine = dataclasses.field(default=Engine("eager", ""), kw_only=True)
+    standard_error: Tensor | None = dataclasses.field(default=None, kw_only=True)
+    mean_error: Tree = dataclasses.field(default=None, kw_only=True)
+    expectation_errors: dict[str, Tree] | None = dataclasses.field(default=None, kw_only=True)
     series: Series | None = internal(None)
     keeps_lineage: bool = internal(True)
+    remedy: str | None = internal(collapse.MORE_GUIDANCE)  # For a low ESS, if that is a fault.
 
     @property
     def particles(self) -> Tree:
@@ -85,9 +96,44 @@ class FilterResult:
         """Their normalised log-weights ``(N, *batch)``."""
         return self.state.log_weights
 
+    @property
+    def num_distinct(self) -> Tensor:
+        """How many different states the last particles with any weight hold, ``(*batch)``."""
+        return self.state.num_distinct
+
+    @property
+    def collapse(self) -> str | None:
+        """If the run has collapsed to a few particles, a line on where, and on what to try."""
+        size, stop = len(self.log_weights), self.state.t
+        return (
+            collapse.lost_weight(self.log_evidence)
+            or _lost_values(self)
+            or (self.remedy and collapse.lost_size(self.ess, size, stop, self.remedy))
+            or doubt_of(self)
+        )
+
     def __repr__(self) -> str:
-        shown = ("log_evidence", "mean", "variance", "ess", "expectations", "quantiles")
-        return describe(self, (*shown, "lagged_mean"))
+        shown = ("log_evidence", "standard_error", "mean", "mean_error", "variance", "ess")
+        more = ("num_distinct", "expectations", "quantiles", "lagged_mean")
+        return describe(self, (*shown, *more), self.collapse)
+
+
+def doubt_of(result: FilterResult) -> str | None:
+    """Why the errors of ``result``, if it has any, are likely too small."""
+    state, log_weights = result.state, result.log_weights
+    if state.genealogy is None:
+        return None
+    variance = None if result.mean_error is None else result.variance
+    return (
+        _lost_values(result)
+        or collapse.lost_scale(state.genealogy.unseen_variance(log_weights))
+        or collapse.lost_families(result.mean_error, variance, log_weights.dim() - 1)
+    )
+
+
+def _lost_values(result: FilterResult) -> str | None:
+    remedy = result.remedy or collapse.MORE_GUIDANCE
+    return collapse.lost_values(result.particles, result.log_weights, result.state.layout, remedy)
 
 
 def require_history(result: FilterResult, user: str) -> tuple[History, Series]:
@@ -110,7 +156,8 @@ def assemble(
     """The result of a run that began at ``start``. ``hidden`` is a zero to add to its estimates."""
     (layout, rows), t = series, start.t + series.steps
     # The first step watches other methods than the later ones do.
-    found = join([b._replace(summary=b.summary and b.summary._replace(worst={})) for b in blocks])
+    reported = {"worst": None, "largest_count": None}
+    found = join([b._replace(summary=b.summary and b.summary._replace(**reported)) for b in blocks])
     if len(found.log_factor) < series.steps:
         found = join([found, _at_rest(found, series.steps - len(found.log_factor))])
     assert found.summary is not None
@@ -125,16 +172,19 @@ def assemble(
         lagged = lagged_means(found.lagged, last, lengths, outputs.lag)
 
     def timed(tree: T, leading: int = 0) -> T:
-        return tree_map(lambda leaf: leaf.movedim(0, leading + len(layout.batch)), tree)
+        place = leading + len(layout.batch)
+        return tree_map(lambda leaf: leaf.movedim(0, place), tree) if place else tree
 
     state = FilterState(
         t,
         carry.population,
-        _running_total(start, log_factors),
+        running_total(start, log_factors),
         None if rows.earlier is None else tree_map(lambda leaf: leaf[-1].clone(), recalled(rows)),
         None if rows.active is None else ~rows.active[-1],
         layout if layout.is_complete else None,
+        carry.genealogy,
     )
+    errors = timed(found.errors) if found.errors else {}
     return FilterResult(
         log_evidence=state.log_evidence,
         log_factors=timed(log_factors),
@@ -148,6 +198,9 @@ def assemble(
         history=timed(found.history, 1),
         diagnostics=timed(found.diagnostics),
         engine=blocks.engine,
+        standard_error=None if outputs.errors is None else _standard_error(state),
+        mean_error=errors.get("mean"),
+        expectation_errors=errors.get("expectations"),
         series=series if outputs.history else None,
         keeps_lineage=keeps_lineage,
     )
@@ -186,10 +239,17 @@ def _at_rest(block: Record, steps: int) -> Record:
     return tree_map(lambda leaf: leaf.expand(steps, *leaf.shape), last)
 
 
-def _running_total(start: FilterState, log_factors: Tensor) -> Tensor:
+def _standard_error(state: FilterState) -> Tensor:
+    assert state.genealogy is not None
+    error = state.genealogy.evidence_variance(state.log_weights).sqrt()
+    return error.masked_fill(state.log_evidence.isneginf(), math.inf)
+
+
+def running_total(start: FilterState, log_factors: Tensor) -> Tensor:
+    """The log-evidence after ``start`` and ``log_factors`` ``(T, *batch)``, in the wide dtype."""
     terms = log_factors.to(wide_dtype(log_factors.device))
     if start.total is not None:
         terms = torch.cat([start.total.unsqueeze(0), terms])
     # Added in order, so that a resumed run has the very digits of an unbroken one. The copy lets
     # go of the other totals.
-    return terms.cumsum(0)[-1].clone()
+    return running_sum(terms)[-1].clone()

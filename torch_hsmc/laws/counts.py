@@ -97,7 +97,8 @@ def log_rising(start: Tensor, count: Tensor) -> Tensor:
 def _poisson(law: td.Poisson, value: Tensor) -> Tensor:
     rate, k = _wide(law.rate, value)
     # With an infinite rate no count has any probability; the difference would be NaN.
-    return times_log(k, log_or_minus_inf(rate.clamp(max=1e300))) - rate - (k + 1).lgamma()
+    finite = rate.clamp(max=torch.finfo(rate.dtype).max)
+    return times_log(k, log_or_minus_inf(finite)) - rate - (k + 1).lgamma()
 
 
 def _bernoulli(law: td.Bernoulli, value: Tensor) -> Tensor:
@@ -173,6 +174,11 @@ _FORMULAS: tuple[tuple[tuple[type[Distribution], ...], Formula], ...] = (
     ((pyro.BetaBinomial,), _beta_binomial),
     ((pyro.DirichletMultinomial,), _dirichlet_multinomial),
 )
+
+
+def shows_faults(law: Distribution) -> bool:
+    """Whether the formula is NaN at every invalid parameter, which then needs no check."""
+    return isinstance(law, td.Bernoulli) and formula_for(law) is not None and not _given_probs(law)
 
 
 def formula_for(law: Distribution) -> Formula | None:

@@ -8,13 +8,13 @@ all lanes, and only if each lane reads its own cells and does the same with them
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .graph import MAX_NODES, Graph, Node
+from .graph import MAX_NODES, ROLLED, Graph, Node
 from .trace import Level, Operand, Pooled, Unsupported, View
 
 Codes: TypeAlias = NDArray[np.int64]
@@ -41,6 +41,22 @@ class Cells(NamedTuple):
         return Cells(arrange(self.codes), self.dtype, core)
 
 
+def place_of(codes: Codes) -> Codes:
+    """Where the cells of shared numbers are in their pools."""
+    return (-1 - codes) // _LEVELS
+
+
+def level_of(codes: Codes) -> Codes:
+    """The levels of those pools."""
+    return (-1 - codes) % _LEVELS
+
+
+def over(storage: Codes, view: View) -> Codes:
+    """``view`` of a flat array."""
+    strides = [storage.itemsize * stride for stride in view.strides]
+    return np.lib.stride_tricks.as_strided(storage[view.offset :], view.shape, strides)
+
+
 class Columns:
     """The shared numbers that the code reads, and where each series finds them.
 
@@ -54,29 +70,41 @@ class Columns:
         self.twins: list[tuple[Level, Codes, Codes]] = []
         self._numbers: dict[bytes, int] = {}
 
-    def text(self, codes: Codes, address: bool = False) -> tuple[Level, str]:
-        """The level and the C++ of the number whose cells are ``codes`` ``(particles, series)``."""
-        indices, levels = np.divmod(-1 - codes, _LEVELS)
-        level, varies = Level(levels.flat[0]), (indices != indices[0]).any()
-        if (levels != level).any() or (address and varies):
+    def locate(self, codes: Codes, address: bool = False) -> tuple[Level, str, int]:
+        """For the cells ``(particles, series)`` of a number: its level, C++ and column.
+
+        The C++ has ``%s`` for the column.
+        """
+        indices, levels = place_of(codes), level_of(codes)
+        level, varies = Level(int(levels.flat[0])), (indices != indices[0]).any()
+        if (levels != level).any() or (address and varies) or level is Level.DERIVED:
             raise Unsupported(_MIXED)
         if varies:
             self.twins.append((level, np.tile(indices[0], len(indices) - 1), indices[1:].ravel()))
         number = self._numbers.setdefault(codes[0].tobytes(), len(self.places))
         if number == len(self.places):
             self.places.append((level, indices[0]))
-        place = f"shared.columns[{number}]"
-        return level, place if address else f"{_POOLS[level]}[{place}]"
+        place = "shared.columns[%s]"
+        return level, place if address else f"{_POOLS[level]}[{place}]", number
 
 
 class Memory:
-    """The cells of one stage's tensors, for a trace on ``particles`` of each of ``series``."""
+    """The cells of one stage's tensors, for a trace on a ``frame`` of particles and series.
 
-    def __init__(self, particles: int, series: int, columns: Columns) -> None:
-        self.graph, self.columns, self.frame = Graph(), columns, (particles, series)
+    ``derive`` gives the node of cells that are in no pool.
+    """
+
+    def __init__(
+        self,
+        frame: tuple[int, int],
+        columns: Columns,
+        derive: Callable[["Memory", Codes], Node],
+    ) -> None:
+        self.graph, self.columns, self.frame, self._derive = Graph(), columns, frame, derive
+        self._derived: dict[bytes, Node] = {}
         self._storages: dict[int, Codes] = {}
         self._spoilt: dict[int, Unsupported] = {}
-        self._lanes = np.arange(particles * series)
+        self._lanes = np.arange(math.prod(frame))
 
     def read(self, operand: Operand) -> Cells:
         """The cells of a tensor."""
@@ -90,20 +118,16 @@ class Memory:
             raise self._spoilt[operand.storage]
         if operand.storage not in self._storages:
             raise Unsupported("it uses a by-product of an operation, such as a matrix's pivots")
-        return Cells(self._over(operand).copy(), operand.dtype)
+        return Cells(over(self._storages[operand.storage], operand).copy(), operand.dtype)
 
     def write(self, view: View, codes: Codes) -> None:
         """Set the cells of a tensor, and so of every view of it."""
         self._storages.setdefault(view.storage, np.zeros(view.size, np.int64))
-        self._over(view)[...] = codes
+        over(self._storages[view.storage], view)[...] = codes
 
     def spoil(self, views: Sequence[View], cause: Unsupported) -> None:
         """These tensors could not be lowered, so reading them raises ``cause``."""
         self._spoilt.update({view.storage: cause for view in views})
-
-    def _over(self, view: View) -> Codes:
-        flat = self._storages[view.storage][view.offset :]
-        return np.lib.stride_tricks.as_strided(flat, view.shape, [8 * s for s in view.strides])
 
     def assign(self, view: View, nodes: Sequence[Node]) -> None:
         """Make ``nodes`` the components of a tensor ``(particles, *batch, *event)``."""
@@ -117,46 +141,72 @@ class Memory:
             raise Unsupported(_MIXED)
         return list(self._nodes(Cells(codes, operand.dtype)))
 
+    def node_of(self, cells: Cells) -> Node:
+        """The one node of ``cells`` ``(lanes,)``."""
+        return self._nodes(cells).item()
+
+    def in_lanes(self, cells: Cells) -> Cells:
+        """Shared ``cells`` ``(lanes,)``, as each lane's own."""
+        return Cells(self.node_of(cells).index + 1 << _LANE_BITS | self._lanes, cells.dtype)
+
     def look_up(self, level: Level, address: Node, dtype: torch.dtype) -> Node:
         """The shared number at an ``address`` that differs between particles."""
         template = f"look_up<double>({_POOLS[level]}, {{0}})"
         return self.graph.node(template, (address,), torch.float64).to(dtype)
 
     def apply(
-        self, rule: Callable[..., object], *operands: Cells, noise: Sequence[int] | None = None
+        self,
+        rule: Callable[..., object],
+        *operands: Cells,
+        noise: Sequence[int] | None = None,
+        rolls: bool = False,
     ) -> list[Codes]:
         """The cells of each of ``rule``'s results, over the operands' leading dimensions.
 
         ``rule`` takes a node, or an array of them for an operand with a core, and gives the like,
-        or a tuple of them. ``noise`` is the shape of a draw, which may rest on no particle.
+        or a tuple of them. ``noise`` is the shape of a draw, which may rest on no particle. A
+        rule that ``rolls`` may be given a row of scalars as one node.
         """
+        shape, order, given = self.by_lane(operands, noise)
+        count, graph = order.shape[1], self.graph
+        if rolls and count >= ROLLED:
+            graph.drawing = count
+            try:
+                row = cast(Node, rule(*[graph.row(list(nodes)) for nodes in given]))
+                made: Sequence[object] = graph.members(row, count)
+            finally:
+                graph.drawing = 1
+        else:
+            made = [rule(*[nodes[j] for nodes in given]) for j in range(count)]
+        found = []
+        for results in zip(
+            *[each if isinstance(each, tuple) else (each,) for each in made], strict=True
+        ):
+            indices = _INDICES(np.array(results, object)).astype(np.int64) + 1
+            codes = np.empty((order.size, *indices.shape[1:]), np.int64)
+            codes[order] = indices << _LANE_BITS | self._lanes.reshape(-1, *[1] * indices.ndim)
+            found.append(codes.reshape(shape + indices.shape[1:]))
+        return found
+
+    def by_lane(
+        self, operands: Sequence[Cells], noise: Sequence[int] | None = None
+    ) -> tuple[tuple[int, ...], Codes, list[Nodes]]:
+        """The operands' leading shape, each lane's flat places in it, and the nodes at those."""
         cuts = [operand.codes.ndim - operand.core for operand in operands]
         leads = [operand.codes.shape[:cut] for operand, cut in zip(operands, cuts, strict=True)]
         shape = np.broadcast_shapes(*leads, tuple(noise or ()))
         lanes = self._lanes_of(operands, shape, noise is not None)
-        order = lanes.ravel().argsort(kind="stable")
-        if (
-            np.bincount(lanes.ravel(), minlength=len(self._lanes)) * len(self._lanes) != lanes.size
-        ).any():
+        counts = np.bincount(lanes.ravel(), minlength=len(self._lanes))
+        if (counts * len(self._lanes) != lanes.size).any():
             raise Unsupported(_MIXED)
-        order = order.reshape(len(self._lanes), -1)
-        given = []
+        order, given = lanes.ravel().argsort(kind="stable").reshape(len(self._lanes), -1), []
         for operand, cut in zip(operands, cuts, strict=True):
             core = operand.codes.shape[cut:]
             if lanes.size * math.prod(core) > min(_MAX_CELLS, 4 * MAX_NODES * len(self._lanes)):
                 raise Unsupported("one particle's step is too large")
             spread = np.broadcast_to(operand.codes, shape + core).reshape(lanes.size, *core)
             given.append(self._nodes(operand._replace(codes=spread[order])))
-        made = [rule(*[nodes[j] for nodes in given]) for j in range(order.shape[1])]
-        found = []
-        for results in zip(
-            *[each if isinstance(each, tuple) else (each,) for each in made], strict=True
-        ):
-            indices = _INDICES(np.array(results, object)).astype(np.int64) + 1
-            codes = np.empty((lanes.size, *indices.shape[1:]), np.int64)
-            codes[order] = indices << _LANE_BITS | self._lanes.reshape(-1, *[1] * indices.ndim)
-            found.append(codes.reshape(shape + indices.shape[1:]))
-        return found
+        return shape, order, given
 
     def _lanes_of(self, operands: Sequence[Cells], shape: tuple[int, ...], drawn: bool) -> Codes:
         """The lane of each element of a result."""
@@ -204,12 +254,15 @@ class Memory:
                 nodes[place] = graph.nodes[kind - 1].to(operand.dtype)
             elif kind == 0:
                 nodes[place] = graph.constant(0, operand.dtype)
+            elif (level_of(codes[:, place]) == Level.DERIVED).all() and not operand.address:
+                if (key := codes[:, place].tobytes()) not in self._derived:
+                    self._derived[key] = self._derive(self, codes[:, place])
+                nodes[place] = self._derived[key].to(operand.dtype)
             else:
-                level, text = self.columns.text(
-                    codes[:, place].reshape(self.frame), operand.address
-                )
+                cells = codes[:, place].reshape(self.frame)
+                level, text, number = self.columns.locate(cells, operand.address)
                 text = f"{text} ? -1 : 0" if operand.dtype is torch.bool else text
-                nodes[place] = graph.scalar(text, operand.dtype, level < Level.SUBSTEPPED)
+                nodes[place] = graph.shared(text, number, operand.dtype, level < Level.SUBSTEPPED)
         return nodes.reshape(operand.codes.shape[1:])
 
 

@@ -1,5 +1,6 @@
 """From a trace to the source of its stages."""
 
+import contextlib
 import functools
 import math
 import operator
@@ -11,20 +12,22 @@ import torch
 
 from .calls import Call
 from .cells import Cells, Codes, Columns, Memory
+from .derived import Derived
 from .draws import DRAWS
 from .elementwise import FAILED_CHECK
 from .graph import Node
 from .rules import REARRANGEMENTS, RULES
+from .source import Code, write
+from .totals import Slots, Totals
 from .trace import Entry, Literal, Operand, Pooled, Unsupported, View
-
-_PREAMBLE = '#include "stage.h"\nusing namespace hsmc;\n'
 
 
 class Lowered(NamedTuple):
-    """The C++ of a step, and the shared numbers that it reads."""
+    """The C++ of a step, the shared numbers that it reads, and their gradients' slots."""
 
-    source: str
+    stages: dict[str, Code]
     columns: Columns
+    slots: Slots
 
 
 class _Located(Unsupported):
@@ -33,12 +36,18 @@ class _Located(Unsupported):
 
 def lower(entries: Sequence[Entry], particles: int, series: int, places: Sequence[str]) -> Lowered:
     """``places`` has the line that made each entry, if it is known."""
-    columns, sources, stage = Columns(), [_PREAMBLE], None
+    columns, slots, stages, stage = Columns(), Slots(), dict[str, Code](), None
+    derived = Derived()
     for number, entry in enumerate(entries):
-        stage = stage or _Stage(Memory(particles, series, columns))
+        stage = stage or _Stage(Memory((particles, series), columns, derived.node), slots)
         try:
-            if entry.operation == "finish":
-                sources.append(stage.finish(*entry.arguments))
+            if entry.operation == "derive":
+                derived.add(*entry.arguments)
+            elif entry.operation == "finish":
+                name, *results = entry.arguments
+                stage.finish(*results)
+                forward = stages.get(name.removeprefix("reverse_"))
+                stages[name] = write(stage.graph, name, forward and forward.tile)
                 stage = None
             elif entry.operation in _Stage.MARKS:
                 getattr(stage, str(entry.operation))(*entry.arguments)
@@ -50,17 +59,23 @@ def lower(entries: Sequence[Entry], particles: int, series: int, places: Sequenc
             told = cause if isinstance(cause, _Located) else _Located(f"{cause} ({what}{where})")
             if not entry.results or stage is None or stage.adopted is not None:
                 raise Unsupported(str(told)) from None
+            if stage.graph.turned:
+                with contextlib.suppress(Unsupported):
+                    stage.totals.take(entry)
             # It does no harm unless it is used. A sum over the particles may only serve autograd.
             stage.memory.spoil(entry.results, told)
-    return Lowered("".join(sources), columns)
+    return Lowered(stages, columns, slots)
 
 
 class _Stage:
-    MARKS = ("begin", "adopt", "check", "open_loop", "close_loop")
+    MARKS = (
+        *("begin", "adopt", "check", "open_loop", "close_loop"),
+        *("begin_again", "turn", "recall", "add_up"),
+    )
 
-    def __init__(self, memory: Memory) -> None:
+    def __init__(self, memory: Memory, slots: Slots) -> None:
         self.memory, self.graph, self.lanes = memory, memory.graph, math.prod(memory.frame)
-        self.variables: list[Node] = []
+        self.totals, self.variables, self.taped = Totals(memory, slots), list[Node](), list[Node]()
         self.adopted: View | None = None
 
     def _sizes(self, views: Sequence[View]) -> list[int]:
@@ -79,12 +94,26 @@ class _Stage:
         dtypes = [view.dtype for view, size in sizes for _ in range(size)]
         self._assign(inputs, [self.graph.load(*pair) for pair in enumerate(dtypes)])
 
-    def finish(self, name: str, outputs: Sequence[Operand], faults: Sequence[tuple]) -> str:
+    def begin_again(self, *inputs: View) -> None:
+        self.graph.reverses = True
+        self.begin(*inputs)
+
+    def turn(self) -> None:
+        self.graph.turned, self.taped = True, self.variables
+
+    def recall(self, *views: View) -> None:
+        self._assign(views, self.graph.recall(self.taped))
+
+    def add_up(self, slope: View, shared: Pooled) -> None:
+        self.totals.add_up(slope, shared)
+
+    def finish(self, outputs: Sequence[Operand], faults: Sequence[tuple]) -> None:
         for bit, flags in faults:
             self.graph.flag(bit, functools.reduce(operator.or_, self._components(flags)))
-        for slot, node in enumerate(self._components(outputs)):
-            self.graph.store(slot, node)
-        return self.graph.source(name)
+        slot = 0
+        for nodes in map(self.memory.components, outputs):
+            self.graph.store(slot, nodes)
+            slot += len(nodes)
 
     def adopt(self, whole: View, before: Pooled) -> None:
         """A shared tensor, into part of which the next entry writes particles' own numbers."""
@@ -100,8 +129,8 @@ class _Stage:
 
     def open_loop(self, counts: Pooled, starts: Sequence[Operand], views: Sequence[View]) -> None:
         codes = self.memory.read(counts).codes.reshape(self.memory.frame)
-        count = self.memory.columns.text(codes)[1]
-        self.variables = self.graph.open_loop(count, self._components(starts))
+        _, place, number = self.memory.columns.locate(codes)
+        self.variables = self.graph.open_loop(place % number, self._components(starts))
         self._assign(views, self.variables)
 
     def close_loop(self, ends: Sequence[Operand], views: Sequence[View]) -> None:

@@ -122,6 +122,7 @@ HSMC_INLINE Pack<T> plain_exp(Pack<T> x) {
 template <class T>
 inline Pack<T> exp(Pack<T> x) {
   using F = Format<T>;
+  if (!any(abs(x) > 80)) return plain_exp(x);
   Pack<T> k;
   const Pack<T> rest =
       reduced_exp(at_most(at_least(x, F::WIDE ? -746 : -105), F::WIDE ? 710 : 89), k);
@@ -157,6 +158,13 @@ inline Pack<T> log(Pack<T> x) {
   const Pack<T> scaled = where(small, Pack<T>(F::MANTISSA), 0);
   const Pack<T> found = where(x < T(INF), plain_log(where(small, x * F::WHOLE, x), scaled), x);
   return where(x <= 0, where(x == 0, Pack<T>(T(-INF)), T(NOT_A_NUMBER)), found);
+}
+
+// log(grown), for grown = eˣ. Models often exponentiate a scale or a rate, and laws take its log.
+template <class T>
+HSMC_INLINE Pack<T> log_of_exp(Pack<T> grown, Pack<T> x) {
+  const Mask<T> far = ~(abs(x) < 80);
+  return __builtin_expect(any(far), 0) ? where(far, log(grown), x) : x;
 }
 
 template <class T>
@@ -250,6 +258,23 @@ inline F64 wide_lgamma(F64 x) {
 template <class T>
 HSMC_INLINE Pack<T> lgamma(Pack<T> x) {
   return convert<T>(wide_lgamma(convert<double>(x)));
+}
+
+// ψ(x) = ψ(x + 8) − Σ 1/(x + k), by the derivative of Stirling's series. Below 0 it is reflected.
+constexpr double digamma_term(int k) { return (2 * k + 1) * stirling_term(k); }
+inline F64 wide_digamma(F64 x) {
+  const I64 negative = x < 0;
+  const F64 size = where(negative, 1 - x, x), z = size + 8, square = 1 / (z * z);
+  F64 found = log(z) - 0.5 / z - square * series<digamma_term, 0, 7>(square);
+  for (double k = 1; k < 8; ++k) found = found - 1 / (size + k);
+  found = found - 1 / size;
+  if (!any(negative)) return found;
+  const F64 turn = PI * (x - round(x));
+  return where(negative, where(turn == 0, F64(NOT_A_NUMBER), found - PI * cos(turn) / sin(turn)), found);
+}
+template <class T>
+HSMC_INLINE Pack<T> digamma(Pack<T> x) {
+  return convert<T>(wide_digamma(convert<double>(x)));
 }
 
 // Newton's method on erf, or on log erfc in the tails, from Winitzki's approximation.

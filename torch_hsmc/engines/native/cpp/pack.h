@@ -240,6 +240,26 @@ HSMC_INLINE Pack<T> multiply_add(Pack<T> a, Operand<T> b, Operand<T> c) {
 #endif
 }
 
+// The same, in the form that suits a running sum.
+template <class T>
+HSMC_INLINE Pack<T> add_product(Pack<T> sum, Pack<T> a, Pack<T> b) {
+#if HSMC_BYTES > 16
+  HSMC_EACH_PART(T) {
+    auto x = sum.part[p];
+    const auto y = a.part[p], z = b.part[p];
+    if constexpr (sizeof(T) == 4) {
+      __asm__("vfmadd231ps %2, %1, %0" : "+v"(x) : "v"(y), "v"(z));
+    } else {
+      __asm__("vfmadd231pd %2, %1, %0" : "+v"(x) : "v"(y), "v"(z));
+    }
+    sum.part[p] = x;
+  }
+  return sum;
+#else
+  return a * b + sum;
+#endif
+}
+
 // A scalar function on each lane, for rare functions and rare arguments.
 template <class T, class Function>
 __attribute__((noinline)) Pack<T> by_lane(Function function, Pack<T> a, Operand<T> b) {
@@ -292,6 +312,18 @@ HSMC_INLINE T total(Pack<T> x) {
 template <class T>
 HSMC_INLINE T largest(Pack<T> x) {
   return fold(x, [](auto a, auto b) { return a > b ? a : b; });
+}
+
+// In each lane, the largest of the lanes up to it. None may be negative.
+template <int SHIFT = 1>
+HSMC_INLINE I32 running_maximum(I32 x) {
+  if constexpr (SHIFT == LANES) {
+    return x;
+  } else {
+    I32 earlier;
+    earlier.part[0] = stretch<i32, LANES, LANES - SHIFT>(I32::Part{}, x.part[0], Count<LANES>());
+    return running_maximum<2 * SHIFT>(at_least(x, earlier));
+  }
 }
 
 HSMC_INLINE I32 lane_numbers() {
