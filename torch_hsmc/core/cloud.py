@@ -19,6 +19,15 @@ class Cloud(NamedTuple):
         """root · white, for vectors ``(N, *batch, D)``."""
         return times(self.root, white)
 
+    def pull(self, force: Tensor) -> Tensor:
+        """rootᵀ · force."""
+        return times(self.root.mT, force)
+
+    def push(self, white: Tensor) -> Tensor:
+        """root⁻ᵀ · white."""
+        columns = white.movedim(0, -1)
+        return torch.linalg.solve_triangular(self.root.mT, columns, upper=True).movedim(-1, 0)
+
     def whiten(self, points: Tensor) -> Tensor:
         """root⁻¹ · (points − mean)."""
         columns = (points - self.mean).movedim(0, -1)
@@ -45,6 +54,23 @@ def fit_cloud(points: Tensor, log_weights: Tensor, fallback: Tensor | None = Non
     Correlations shrink by the share D / (D + ESS), so N may be below D. A component in which the
     cloud has collapsed takes its standard deviation from ``fallback`` ``(*batch, D)``.
     """
+    mean, spread, scaled = standardised(points, log_weights, fallback)
+    weights, size = log_weights.exp().unsqueeze(-1), points.shape[-1]
+    if size == 1:
+        return Cloud(mean, spread.unsqueeze(-1))
+    with full_precision(points.device):
+        correlation = (weights * scaled).movedim(0, -1) @ scaled.movedim(0, -2)
+    crowding = size * weights.detach().square().sum(0).unsqueeze(-1)
+    keep = 1 - (crowding / (1 + crowding)).clamp(min=16 * size * torch.finfo(points.dtype).eps)
+    diagonal = torch.eye(size, dtype=torch.bool, device=points.device)
+    root = torch.linalg.cholesky_ex(torch.where(diagonal, 1.0, keep * correlation)).L
+    return Cloud(mean, spread.unsqueeze(-1) * root)
+
+
+def standardised(
+    points: Tensor, log_weights: Tensor, fallback: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean, the standard deviation, and the points in those units; see :func:`fit_cloud`."""
     weights = log_weights.exp().unsqueeze(-1)
     mean = (weights * points).sum(0)
     centred = points - mean
@@ -54,17 +80,7 @@ def fit_cloud(points: Tensor, log_weights: Tensor, fallback: Tensor | None = Non
     collapsed = variance <= floor
     spread = torch.where(collapsed, floor if fallback is None else fallback.square(), variance)
     spread = spread.sqrt()
-    size = points.shape[-1]
-    if size == 1:
-        return Cloud(mean, spread.unsqueeze(-1))
-    scaled = (centred / spread).masked_fill(collapsed, 0.0)
-    with full_precision(points.device):
-        correlation = (weights * scaled).movedim(0, -1) @ scaled.movedim(0, -2)
-    crowding = size * weights.detach().square().sum(0).unsqueeze(-1)
-    keep = 1 - (crowding / (1 + crowding)).clamp(min=16 * size * precision.eps)
-    diagonal = torch.eye(size, dtype=torch.bool, device=points.device)
-    root = torch.linalg.cholesky_ex(torch.where(diagonal, 1.0, keep * correlation)).L
-    return Cloud(mean, spread.unsqueeze(-1) * root)
+    return mean, spread, (centred / spread).masked_fill(collapsed, 0.0)
 
 
 def silverman(num_particles: int, size: int) -> float:

@@ -1,7 +1,7 @@
 """The one annealer: reweight, resample, move. The sampler, the homotopy filter and SMC² use it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -12,14 +12,16 @@ from ..core.devices import wide_dtype
 from ..core.faults import NumericalError
 from ..core.population import Population, own_indices
 from ..core.selection import Resampler, resample_if_due
-from ..core.tree import stack, tree_map
+from ..core.tree import T, Tree, select, stack, tree_map
 from ..core.weights import normalise, score, temper, uniform_like
 from ..engines.compiling import Compiler
+from ..laws.parts import plus
 from ..moves.auto import MoveLike, as_move
 from ..moves.chains import Chains, Tuning
 from ..moves.target import Point, Target
 from ..resampling import RESAMPLERS
 from ..schedules import Adaptive, ScheduleLike, as_schedule, values_of
+from .mixing import memory_of, worth_moving
 
 _GAUSSIAN_ACCEPTANCE = 0.7
 
@@ -51,6 +53,8 @@ class Stage(NamedTuple):
         ancestors: Their parents among ``before``.
         acceptance: The mean acceptance rate of the moves, or ``None`` after a shortcut.
         uncorrected: The log-weights of ``after`` before unadjusted moves changed them, if any did.
+        rounds: How many times the move was applied, or ``None`` after a shortcut.
+        cut_short: Whether the limit on the rounds ended them, if it was above 1.
     """
 
     h: Tensor
@@ -62,6 +66,51 @@ class Stage(NamedTuple):
     ancestors: Tensor
     acceptance: Tensor | None = None
     uncorrected: Tensor | None = None
+    rounds: Tensor | None = None
+    cut_short: Tensor | None = None
+
+
+class _Round(NamedTuple):
+    """What one application of the move gives. ``gained`` is the log-factor of unadjusted ones."""
+
+    after: Population
+    tuning: Tuning
+    acceptance: Tensor
+    uncorrected: Tensor | None = None
+    gained: Tensor | None = None
+    memory: Tensor | None = None
+
+
+class _Rounds:
+    """A stage while it is being moved. Each problem of a batch stops when it alone would."""
+
+    def __init__(self, stage: Stage, tuning: Tuning, limit: int) -> None:
+        self.stage, self.tuning, self.limit = stage, tuning, limit
+        self.start = stage.after.particles if limit > 1 else None
+        self.moving = torch.zeros_like(stage.log_factor, dtype=torch.bool)
+        self._memories: list[Tensor] = []
+
+    @property
+    def may_go_on(self) -> bool:
+        return 0 < len(self._memories) < self.limit
+
+    def add(self, new: _Round) -> None:
+        stage, moving = self.stage, self.moving
+        if stage.rounds is None or stage.acceptance is None:
+            log_factor = plus(stage.log_factor, new.gained)
+            stage = stage._replace(log_factor=log_factor, uncorrected=new.uncorrected)
+            after, self.tuning, acceptance = new[:3]
+            # A problem that waits at h = 1 has no later stage to prepare for.
+            rounds, moving = torch.ones_like(moving, dtype=torch.long), stage.h < 1
+        else:
+            after, rounds = new.after.where(moving, stage.after), stage.rounds + moving
+            acceptance = stage.acceptance + moving * (new.acceptance - stage.acceptance) / rounds
+            self.tuning = select(moving, new.tuning, self.tuning)
+        self.stage = stage._replace(after=after, acceptance=acceptance, rounds=rounds)
+        if new.memory is not None:
+            self._memories.append(new.memory)
+            self.moving = moving & worth_moving(self._memories, after.log_weights)
+            self.stage = self.stage._replace(cut_short=self.moving)
 
 
 class Annealer(nn.Module):
@@ -89,11 +138,13 @@ class Annealer(nn.Module):
         log_weights: Tensor | None = None,
         *,
         pathwise: bool = False,
+        max_rounds: int = 1,
     ) -> Iterator[Stage]:
         """Go from draws of the base, by default equally weighted, holding one cloud at a time.
 
         Only a learned schedule's ``h`` and ``next_h`` carry a gradient, unless it is ``pathwise``:
-        it then passes through the draws, as unadjusted moves with no resampling allow.
+        it then passes through the draws, as unadjusted moves with no resampling allow. A stage
+        repeats the move until the cloud has forgotten where it was, up to ``max_rounds`` times.
         """
         log_weights = uniform_like(start.log_gain) if log_weights is None else log_weights
         population, tuning = Population(start, log_weights), Tuning.fresh(log_weights)
@@ -104,27 +155,33 @@ class Annealer(nn.Module):
         else:
             fixed = values_of(self.schedule, like.device)
             limit = len(fixed) - 1
+        call = _directly if pathwise else self._without_gradient
         for index in range(1, limit + 1):
             next_h = None if fixed is None else fixed[index].expand(like.shape)
             progress = None if fixed is None else like.new_full((), index / limit)
-            given = (population, h, next_h, tuning, progress)
-            if pathwise:
-                stage, tuning = self._stage(bridge, near_gaussian, *given)
-            else:
-                # A compiled stage must always be given the same layouts.
-                plain = _packed if self._compiler.enabled else Tensor.detach
-                with torch.no_grad():
-                    stage, tuning = self._compiler(
-                        self._stage, bridge, near_gaussian, *(tree_map(plain, x) for x in given)
-                    )
+            stage, must_move = call(self._select, bridge, population, h, next_h)
             stage = stage._replace(h=h, next_h=stage.next_h if next_h is None else next_h)
+            rounds, finished = _Rounds(stage, tuning, max_rounds), False
+            whole = Population(population.particles, stage.log_weights) if self.chain_length else None
+            while True:
+                if must_move:
+                    given = (rounds.stage.after, stage.next_h, rounds.tuning, progress)
+                    rounds.add(call(self._move, bridge, near_gaussian, *given, whole, rounds.start))
+                if fixed is not None and not rounds.may_go_on:
+                    break
+                # The only values that are read back from the device.
+                fitting = rounds.tuning.independent > _GAUSSIAN_ACCEPTANCE
+                flags = (stage.next_h == 1).all(), fitting.all(), rounds.moving.any()
+                finished, fits, moving = torch.stack(flags).tolist()
+                again = moving and rounds.may_go_on
+                near_gaussian = fits and fixed is None and not again
+                if not again:
+                    break
+            stage, tuning = rounds.stage, rounds.tuning
             yield stage
             population, h = stage.after, stage.next_h
-            if fixed is None:
-                flags = (h == 1).all(), (tuning.independent > _GAUSSIAN_ACCEPTANCE).all()
-                finished, near_gaussian = torch.stack(flags).tolist()
-                if finished:
-                    return
+            if finished and fixed is None:
+                return
         if fixed is None:
             raise NumericalError(
                 f"The adaptive schedule reached only h = {h.min():.3g} in its limit of {limit} "
@@ -132,57 +189,74 @@ class Annealer(nn.Module):
                 "schedules.Adaptive(ess=0.5, max_stages=...)."
             )
 
-    def _stage(
-        self,
-        bridge: Bridge,
-        near_gaussian: bool,
-        before: Population,
-        h: Tensor,
-        next_h: Tensor | None,
-        tuning: Tuning,
-        progress: Tensor | None,
-    ) -> tuple[Stage, Tuning]:
+    def _without_gradient(self, function: Callable[..., T], bridge: Bridge, *given: Tree) -> T:
+        # A compiled function must always be given the same layouts.
+        plain = _packed if self._compiler.enabled else Tensor.detach
+        given = tuple(x if isinstance(x, bool) else tree_map(plain, x) for x in given)
+        with torch.no_grad():
+            return self._compiler(function, bridge, *given)
+
+    def _select(
+        self, bridge: Bridge, before: Population, h: Tensor, next_h: Tensor | None
+    ) -> tuple[Stage, bool]:
+        """The stage up to its moves, and whether it needs any."""
         log_gain = before.particles.log_gain
         if next_h is None:
             next_h = self.schedule(h, before.log_weights, log_gain)
         weighted, log_factor = before.reweight(temper(next_h - h, log_gain))
-        found = (h, next_h, before, weighted.log_weights)
+        found = (h, next_h, before, weighted.log_weights, log_factor)
         if (after := bridge.shortcut(weighted, next_h)) is not None:
-            return Stage(*found, log_factor, after, own_indices(log_gain)), tuning
+            return Stage(*found, after, own_indices(log_gain)), False
         parents, ancestors = self._resample(weighted)
-        parents = parents.move(bridge.refresh(parents.particles, next_h))
+        return Stage(*found, parents.move(bridge.refresh(parents.particles, next_h)), ancestors), True
+
+    def _move(
+        self,
+        bridge: Bridge,
+        near_gaussian: bool,
+        parents: Population,
+        h: Tensor,
+        tuning: Tuning,
+        progress: Tensor | None,
+        whole: Population | None,
+        start: Point | None,
+    ) -> _Round:
+        """``whole`` is the cloud of waste-free SMC, and ``start`` what is to be forgotten."""
         target = bridge.target(parents.particles)
-        chains = Chains(target, next_h, parents, tuning, progress, near_gaussian)
-        if self.chain_length is None:
-            self.move(chains)
-            after = parents.move(chains.point)
-        else:
-            after = self._waste_free(chains, weighted, self.chain_length)
-            ancestors = ancestors.repeat_interleave(self.chain_length, 0)
-        uncorrected = None
+        chains = Chains(target, h, parents, tuning, progress, near_gaussian)
+        if whole is not None:
+            return _Round(self._waste_free(chains, whole), chains.tuning, chains.acceptance)
+        self.move(chains)
+        moved = _Round(parents.move(chains.point), chains.tuning, chains.acceptance)
         if chains.log_correction is not None:
-            uncorrected, (after, gained) = after.log_weights, after.reweight(chains.log_correction)
-            log_factor = log_factor + gained
-        stage = Stage(*found, log_factor, after, ancestors, chains.acceptance, uncorrected)
-        return stage, chains.tuning
+            after, gained = moved.after.reweight(chains.log_correction)
+            return moved._replace(after=after, uncorrected=parents.log_weights, gained=gained)
+        if start is None:
+            return moved
+        memory = memory_of(start, chains.point, parents.log_weights, list(target.domain))
+        return moved._replace(memory=memory)
 
     def _resample(self, weighted: Population) -> tuple[Population, Tensor]:
         log_weights = weighted.log_weights
         if self.chain_length is not None:
             starts = self.resampler(log_weights, log_weights.shape[0] // self.chain_length)  # type: ignore[call-arg]
-            return weighted.resample(starts), starts
+            return weighted.resample(starts), starts.repeat_interleave(self.chain_length, 0)
         parents, ancestors, _ = resample_if_due(weighted, self.resampler, self.threshold)
         return parents, own_indices(log_weights) if ancestors is None else ancestors
 
-    def _waste_free(self, chains: Chains, weighted: Population, length: int) -> Population:
+    def _waste_free(self, chains: Chains, weighted: Population) -> Population:
         """Every state of a few long chains is a particle."""
         chains.take_shape_from(weighted.particles.state, weighted.log_weights)
         visited = [chains.point]
-        for _ in range(length - 1):
+        for _ in range(len(weighted.log_weights) // len(chains.log_weights) - 1):
             self.move(chains)
             visited.append(chains.point)
         particles = tree_map(lambda leaf: leaf.flatten(0, 1), stack(visited, 1))
         return Population(particles, uniform_like(weighted.log_weights))
+
+
+def _directly(function: Callable[..., T], bridge: Bridge, *given: Tree) -> T:
+    return function(bridge, *given)
 
 
 def _packed(leaf: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from ..core import arguments
 from ..core.tree import Tree, shapes_of, tree_map
 from ..laws.coordinates import is_continuous
 from .chains import Chains
+from .metric import Metric
 
 Kernel: TypeAlias = Callable[[Tree, Callable[[Tree], Tensor]], Tree]
 
@@ -60,6 +61,10 @@ class Tuned(Move):
     def __init__(self, steps: int, step_size: float | None) -> None:
         super().__init__(steps)
         self.step_size = None if step_size is None else arguments.positive("step_size", step_size)
+
+    def metric(self, chains: Chains) -> Metric:
+        """The cloud's Gaussian, or the identity if the step size is fixed."""
+        return chains.metric() if self.step_size is None else Metric(None)
 
     def sizes(self, chains: Chains, log_factor: Tensor, usual: float) -> Tensor | float:
         """A step size for each particle, ``(N, *batch, 1)``, in units of the metric."""

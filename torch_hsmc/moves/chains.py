@@ -94,13 +94,11 @@ class Chains:
             return torch.ones_like(self.log_weights[0])
         return torch.stack(self._rates).mean(0)
 
-    def metric(self, adapt: bool = True) -> Metric:
+    def metric(self) -> Metric:
         """The cloud's Gaussian: ``.colour(white)`` gives white noise the cloud's covariance.
 
-        Each half of the particles has the other's fit. Without ``adapt`` it is the identity.
+        Each half of the particles has the other's fit.
         """
-        if not adapt:
-            return Metric(None)
         if self._metric is None:
             anchors = tree_map(self.wrapped, self.target.anchors)
             self._metric = fit_metric(self.free, self.log_weights, anchors)
@@ -124,10 +122,6 @@ class Chains:
     def at(self, free: Tensor) -> Position:
         """The candidate at the coordinates ``free``, with the other parts as they are."""
         return in_chunks(self._evaluate, self._given(free), self.target.chunk_size)
-
-    def with_discrete(self, state: Tree) -> Position:
-        """The candidate at a ``state`` whose continuous parts are as they were."""
-        return self.position._replace(point=self.target.at(state))
 
     def with_force(self, free: Tensor, metric: Metric) -> tuple[Position, Tensor]:
         """The candidate at ``free``, and the gradient of its log-density.

@@ -38,7 +38,7 @@ class HMC(Tuned):
         # Past a quarter turn, a trajectory in a Gaussian comes back toward its first energy.
         longest = 1.8 / leapfrogs
         usual = min(usual, longest)
-        log_factor, metric = chains.tuning.hamiltonian, chains.metric(self.step_size is None)
+        log_factor, metric = chains.tuning.hamiltonian, self.metric(chains)
         sizes = self.sizes(chains, log_factor, usual)
         rate = chains.metropolis(*trajectory(chains, metric, sizes, leapfrogs))
         excess = rate - (0.62 if leapfrogs == 1 else 0.75)

@@ -5,11 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core.cloud import Cloud, fit_cloud, times
+from ..core.cloud import Cloud, fit_cloud
 from ..core.weights import normalise
+from .low_rank import LowRankCloud, fit_low_rank
+
+Gaussian = Cloud | LowRankCloud
 
 # Below this, half a cloud says too little of its shape.
 _SMALLEST_SPLIT = 16
+# A full covariance is cheap up to this dimension, and mostly noise with fewer particles for each.
+_ALWAYS_FULL, _PARTICLES_A_DIMENSION = 64, 4
 
 
 class Metric:
@@ -19,20 +24,20 @@ class Metric:
     error grows as D² / N. So each half of the particles uses the other half's Gaussian.
     """
 
-    def __init__(self, clouds: list[Cloud] | None, offsets: Tensor | float = 0.0) -> None:
+    def __init__(self, clouds: list[Gaussian] | None, offsets: Tensor | float = 0.0) -> None:
         self.clouds, self.offsets = clouds, offsets
 
     def colour(self, white: Tensor) -> Tensor:
         """root · white."""
-        return self._each(Cloud.colour, white)
+        return self._each(lambda cloud, part: cloud.colour(part), white)
 
     def pull(self, force: Tensor) -> Tensor:
         """rootᵀ · force: a gradient in whitened coordinates."""
-        return self._each(lambda cloud, part: times(cloud.root.mT, part), force)
+        return self._each(lambda cloud, part: cloud.pull(part), force)
 
     def whiten(self, points: Tensor) -> Tensor:
         """root⁻¹ · (points − mean)."""
-        return self._each(Cloud.whiten, points - self.offsets)
+        return self._each(lambda cloud, part: cloud.whiten(part), points - self.offsets)
 
     def unwhiten(self, white: Tensor) -> Tensor:
         """mean + root · white."""
@@ -42,14 +47,9 @@ class Metric:
         """The gradient of the Gaussian's log-density; zero if nothing was fitted."""
         if self.clouds is None:
             return torch.zeros_like(points)
+        return -self._each(lambda cloud, part: cloud.push(part), self.whiten(points))
 
-        def back(cloud: Cloud, white: Tensor) -> Tensor:
-            columns = white.movedim(0, -1)
-            return torch.linalg.solve_triangular(cloud.root.mT, columns, upper=True).movedim(-1, 0)
-
-        return -self._each(back, self.whiten(points))
-
-    def _each(self, function: Callable[[Cloud, Tensor], Tensor], vectors: Tensor) -> Tensor:
+    def _each(self, function: Callable[[Gaussian, Tensor], Tensor], vectors: Tensor) -> Tensor:
         if self.clouds is None:
             return vectors
         parts = vectors.tensor_split(len(self.clouds))
@@ -68,8 +68,10 @@ def fit_metric(points: Tensor, log_weights: Tensor, anchors: Tensor | None) -> M
     points = points - offsets
     # A collapsed cloud has no scale of its own. Moves try a wide range of sizes around this one.
     fallback = points[0].abs().clamp(min=1e-3)
+    crowded = points.shape[-1] > max(_ALWAYS_FULL, len(points) / _PARTICLES_A_DIMENSION)
+    fit = fit_low_rank if crowded else fit_cloud
     if points.shape[0] < _SMALLEST_SPLIT:
-        return Metric([fit_cloud(points, log_weights, fallback)], offsets)
+        return Metric([fit(points, log_weights, fallback)], offsets)
     halves = zip(points.tensor_split(2), log_weights.tensor_split(2), strict=True)
-    clouds = [fit_cloud(half, normalise(weights)[0], fallback) for half, weights in halves]
+    clouds = [fit(half, normalise(weights)[0], fallback) for half, weights in halves]
     return Metric(clouds[::-1], offsets)

@@ -30,7 +30,7 @@ class RandomWalk(Tuned):
         super().__init__(steps, step_size)
 
     def step(self, chains: Chains) -> None:
-        free, metric = chains.free, chains.metric(self.step_size is None)
+        free, metric = chains.free, self.metric(chains)
         log_factor = chains.tuning.random_walk
         sizes = self.sizes(chains, log_factor, optimal_scale(free.shape[-1]))
         rate = chains.metropolis(chains.at(free + sizes * metric.colour(torch.randn_like(free))))
@@ -96,7 +96,8 @@ class Discrete(Move):
         state = dict(parts_of(chains.state))
         for name, part in parts.items():
             state[name] = _jump(state[name], part, rate, chains.log_weights)
-        accepted = chains.metropolis(chains.with_discrete(whole_of(state)))
+        candidate = chains.position._replace(point=chains.target.at(whole_of(state)))
+        accepted = chains.metropolis(candidate)
         log_factor = (chains.tuning.discrete + accepted - 0.6).clamp(0, math.log(size))
         chains.tuning = chains.tuning._replace(discrete=log_factor)
 

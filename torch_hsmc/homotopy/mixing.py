@@ -1,0 +1,62 @@
+"""How much a cloud remembers of where a stage's moves began, and whether more moves would help."""
+
+import torch
+from torch import Tensor
+
+from ..core.weights import moments
+from ..laws.parts import parts_of
+from ..moves.target import Point
+
+# Below this correlation, a further round lowers the variance of log Ẑ by less than it costs.
+_FORGOTTEN = 0.4
+# Diffusion raises 1 − correlation by over a half when the rounds double. Separate modes do not.
+_LEAST_RISE, _LEAST_GAIN = 1.2, 0.005
+_SCALE_DRAWS = 32
+
+
+def squashed(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """Two sets of values ``(N, ...)``, mapped into (−π/2, π/2) by the quartiles of the first.
+
+    A mean or a correlation of these is not ruled by a few particles, as one of L often is.
+    """
+    few = start[:: max(1, len(start) // _SCALE_DRAWS)].sort(0).values
+    lower, centre, upper = (few[quarter * len(few) // 4] for quarter in (1, 2, 3))
+    scale = (2 * (upper - lower)).nan_to_num(0.0, 0.0).clamp(min=torch.finfo(few.dtype).tiny)
+    first, second = (((values - centre) / scale).atan().nan_to_num(0.0) for values in (start, end))
+    return first, second
+
+
+def memory_of(start: Point, end: Point, log_weights: Tensor, names: list[str]) -> Tensor:
+    """The correlation of ``end`` with ``start`` in L, and the largest in any component.
+
+    The answer is ``(2, *batch)``. The components are those of the parts ``names``.
+    """
+
+    def watched(point: Point) -> Tensor:
+        parts = [point.log_gain, *(parts_of(point.state)[name] for name in names)]
+        return torch.cat([part.reshape(*log_weights.shape, -1).to(log_weights) for part in parts], -1)
+
+    first, second = squashed(watched(start), watched(end))
+    weights = log_weights.exp()
+    before, after, change = (moments(weights, x)[1] for x in (first, second, second - first))
+    # What is the same in every particle has nothing to forget.
+    correlation = torch.where(before + after > 1e-8, 1 - change / (before + after), 0.0)
+    # The largest of many estimates is high by chance, each having an error of (1 − ρ²) / √ESS.
+    count = torch.full_like(weights[0], correlation.shape[-1])
+    chance = (2 * count.log() * weights.square().sum(0)).sqrt()
+    largest = correlation.amax(-1)
+    return torch.stack([correlation[..., 0], largest - chance * (1 - largest.square())])
+
+
+def worth_moving(memories: list[Tensor], log_weights: Tensor) -> Tensor:
+    """Where ``(*batch)`` the cloud has neither forgotten its start nor ceased to forget it.
+
+    ``memories`` has :func:`memory_of` after each round so far.
+    """
+    now = memories[-1]
+    noise = (2 * log_weights).exp().sum(0).sqrt()
+    remembers = now - noise > _FORGOTTEN
+    if len(memories) > 1:
+        halfway = memories[len(memories) // 2 - 1]
+        remembers = remembers & (1 - now > _LEAST_RISE * (1 - halfway) + _LEAST_GAIN)
+    return remembers.any(0)
