@@ -22,7 +22,9 @@ PLUMBING = (
     "sample_parents",
     "log_backward",
 )
-PLUMBING += ("log_metrics", "loss_scale", "jump", "take_shape_from", "point")
+PLUMBING += ("log_metrics", "loss_scale")
+# A move of one's own needs no more of its chains. The rest serve the library's moves.
+OF_CHAINS = ("at", "free", "log_density", "metric", "metropolis", "state")
 # They stand once, under the class that users extend.
 HOOKS = ("advance", "bind", "moments", "mutate", "select")
 
@@ -51,6 +53,7 @@ def members(kind):
         member = inspect.getattr_static(kind, name)
         internal = name.startswith(("_", "on_")) or name.endswith(LIGHTNING) or name == "extra_repr"
         internal = internal or name in PLUMBING or (name in HOOKS and kind is not hsmc.Filter)
+        internal = internal or (kind is hsmc.moves.Chains and name not in OF_CHAINS)
         if not internal and isinstance(member, property):
             yield name, "", member
         elif not internal and inspect.isroutine(getattr(kind, name, None)):

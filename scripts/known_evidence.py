@@ -24,7 +24,9 @@ def correlated(batch, size=30, correlation=0.9):
     """A stationary autoregression."""
 
     def log_target(x):
-        steps = Normal(correlation * x[..., :-1], math.sqrt(1 - correlation**2)).log_prob(x[..., 1:])
+        steps = Normal(correlation * x[..., :-1], math.sqrt(1 - correlation**2)).log_prob(
+            x[..., 1:]
+        )
         return Normal(0.0, 1.0).log_prob(x[..., 0]) + steps.sum(-1)
 
     return from_normal(batch, size, 2.0, log_target)
@@ -70,7 +72,9 @@ def rosenbrock(batch, pairs=2, width=0.1, scale=3.0):
 def ring(batch, radius=3.0, width=0.05):
     """A thin shell in three dimensions."""
     log_z = math.log(4 * math.pi * (radius**2 + width**2))
-    return from_normal(batch, 3, 3.0, lambda x: Normal(radius, width).log_prob(x.norm(dim=-1)), log_z)
+    return from_normal(
+        batch, 3, 3.0, lambda x: Normal(radius, width).log_prob(x.norm(dim=-1)), log_z
+    )
 
 
 def many_wells(batch, pairs=16, scale=1.5):
@@ -86,7 +90,9 @@ def modes(batch, size=10, widths=(0.5, 0.5), shares=(0.3, 0.7), apart=3.0, scale
 
     def log_target(x):
         parts = zip((-apart, apart), widths, shares, strict=True)
-        return torch.logaddexp(*(Normal(c, s).log_prob(x).sum(-1) + math.log(w) for c, s, w in parts))
+        return torch.logaddexp(
+            *(Normal(c, s).log_prob(x).sum(-1) + math.log(w) for c, s, w in parts)
+        )
 
     return from_normal(batch, size, scale, log_target)
 
@@ -148,4 +154,6 @@ def pima(batch, file, extra=(), log_z=-257.23):
         return torch.nn.functional.logsigmoid(weights @ signed).sum(-1)
 
     prior = Normal(torch.zeros(*batch, len(design)), 10.0).to_event(1)
-    return hsmc.TemperedPath(prior, log_likelihood=log_likelihood, chunk_size=50 if batch else None), log_z
+    return hsmc.TemperedPath(
+        prior, log_likelihood=log_likelihood, chunk_size=50 if batch else None
+    ), log_z

@@ -8,6 +8,7 @@ from zoo import grid_filter
 
 import torch_hsmc as hsmc
 from torch_hsmc import moves, schedules
+from torch_hsmc.homotopy.sampler import training_run
 
 
 class Rate(hsmc.StateSpaceModel):
@@ -41,7 +42,7 @@ def test_the_bound_s_gradient_in_the_base():
     centre, h = torch.ones(100, requires_grad=True), torch.tensor([0, 0.3, 0.7, 1])
     path = hsmc.TemperedPath(lambda: dist.Normal(centre, 1.0), log_target=lambda x: -2 * x**2)
     sampler = hsmc.HomotopySampler(path, 1000, schedule=h)
-    result = sampler(learn_base=True)
+    result = training_run(sampler, learn_base=True)
     (found,) = torch.autograd.grad(result.bound.sum(), centre)
     assert_mean(found, torch.func.grad(bound)(torch.tensor(1.0), h), within=0.05)
 

@@ -54,7 +54,7 @@ class Stage(NamedTuple):
         acceptance: The mean acceptance rate of the moves, or ``None`` after a shortcut.
         uncorrected: The log-weights of ``after`` before unadjusted moves changed them, if any did.
         rounds: How many times the move was applied, or ``None`` after a shortcut.
-        cut_short: Whether the limit on the rounds ended them, if it was above 1.
+        unmixed: Whether ``max_rounds``, if given, ended them while the cloud was still forgetting.
     """
 
     h: Tensor
@@ -67,7 +67,7 @@ class Stage(NamedTuple):
     acceptance: Tensor | None = None
     uncorrected: Tensor | None = None
     rounds: Tensor | None = None
-    cut_short: Tensor | None = None
+    unmixed: Tensor | None = None
 
 
 class _Round(NamedTuple):
@@ -84,9 +84,9 @@ class _Round(NamedTuple):
 class _Rounds:
     """A stage while it is being moved. Each problem of a batch stops when it alone would."""
 
-    def __init__(self, stage: Stage, tuning: Tuning, limit: int) -> None:
-        self.stage, self.tuning, self.limit = stage, tuning, limit
-        self.start = stage.after.particles if limit > 1 else None
+    def __init__(self, stage: Stage, tuning: Tuning, limit: int | None) -> None:
+        self.stage, self.tuning, self.limit = stage, tuning, limit or 1
+        self.start = None if limit is None else stage.after.particles
         self.moving = torch.zeros_like(stage.log_factor, dtype=torch.bool)
         self._memories: list[Tensor] = []
 
@@ -110,7 +110,7 @@ class _Rounds:
         if new.memory is not None:
             self._memories.append(new.memory)
             self.moving = moving & worth_moving(self._memories, after.log_weights)
-            self.stage = self.stage._replace(cut_short=self.moving)
+            self.stage = self.stage._replace(unmixed=self.moving)
 
 
 class Annealer(nn.Module):
@@ -138,13 +138,13 @@ class Annealer(nn.Module):
         log_weights: Tensor | None = None,
         *,
         pathwise: bool = False,
-        max_rounds: int = 1,
+        max_rounds: int | None = None,
     ) -> Iterator[Stage]:
         """Go from draws of the base, by default equally weighted, holding one cloud at a time.
 
         Only a learned schedule's ``h`` and ``next_h`` carry a gradient, unless it is ``pathwise``:
-        it then passes through the draws, as unadjusted moves with no resampling allow. A stage
-        repeats the move until the cloud has forgotten where it was, up to ``max_rounds`` times.
+        it then passes through the draws, as unadjusted moves with no resampling allow. With
+        ``max_rounds``, a stage repeats the move until the cloud has forgotten where it was.
         """
         log_weights = uniform_like(start.log_gain) if log_weights is None else log_weights
         population, tuning = Population(start, log_weights), Tuning.fresh(log_weights)
@@ -162,7 +162,9 @@ class Annealer(nn.Module):
             stage, must_move = call(self._select, bridge, population, h, next_h)
             stage = stage._replace(h=h, next_h=stage.next_h if next_h is None else next_h)
             rounds, finished = _Rounds(stage, tuning, max_rounds), False
-            whole = Population(population.particles, stage.log_weights) if self.chain_length else None
+            whole = (
+                Population(population.particles, stage.log_weights) if self.chain_length else None
+            )
             while True:
                 if must_move:
                     given = (rounds.stage.after, stage.next_h, rounds.tuning, progress)
@@ -208,7 +210,9 @@ class Annealer(nn.Module):
         if (after := bridge.shortcut(weighted, next_h)) is not None:
             return Stage(*found, after, own_indices(log_gain)), False
         parents, ancestors = self._resample(weighted)
-        return Stage(*found, parents.move(bridge.refresh(parents.particles, next_h)), ancestors), True
+        return Stage(
+            *found, parents.move(bridge.refresh(parents.particles, next_h)), ancestors
+        ), True
 
     def _move(
         self,

@@ -27,16 +27,20 @@ def squashed(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def memory_of(start: Point, end: Point, log_weights: Tensor, names: list[str]) -> Tensor:
-    """The correlation of ``end`` with ``start`` in L, and the largest in any component.
+    """The correlation of ``end`` with ``start``, ``(3, *batch)``.
 
-    The answer is ``(2, *batch)``. The components are those of the parts ``names``.
+    It is given for L; for the upper tail of L, where the next stage's weight will lie, and which
+    particles enter as seldom as they leave it; and for the slowest component of the parts ``names``.
     """
 
     def watched(point: Point) -> Tensor:
         parts = [point.log_gain, *(parts_of(point.state)[name] for name in names)]
-        return torch.cat([part.reshape(*log_weights.shape, -1).to(log_weights) for part in parts], -1)
+        return torch.cat(
+            [part.reshape(*log_weights.shape, -1).to(log_weights) for part in parts], -1
+        )
 
     first, second = squashed(watched(start), watched(end))
+    first, second = (torch.cat([_upper_tail(x[..., :1]), x], -1) for x in (first, second))
     weights = log_weights.exp()
     before, after, change = (moments(weights, x)[1] for x in (first, second, second - first))
     # What is the same in every particle has nothing to forget.
@@ -44,8 +48,13 @@ def memory_of(start: Point, end: Point, log_weights: Tensor, names: list[str]) -
     # The largest of many estimates is high by chance, each having an error of (1 − ρ²) / √ESS.
     count = torch.full_like(weights[0], correlation.shape[-1])
     chance = (2 * count.log() * weights.square().sum(0)).sqrt()
-    largest = correlation.amax(-1)
-    return torch.stack([correlation[..., 0], largest - chance * (1 - largest.square())])
+    largest = correlation[..., 1:].amax(-1)
+    slowest = largest - chance * (1 - largest.square())
+    return torch.stack([correlation[..., 1], correlation[..., 0], slowest])
+
+
+def _upper_tail(angles: Tensor) -> Tensor:
+    return angles.clamp(0, 1.5).tan().square()
 
 
 def worth_moving(memories: list[Tensor], log_weights: Tensor) -> Tensor:

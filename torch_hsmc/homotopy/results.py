@@ -41,6 +41,11 @@ class HomotopyResult(WeightedDraws):
         bound: log Z₀ + Σ δ·E_h[L], a lower bound of log Z₁ that schedules are trained on.
         stage_ess: The conditional ESS of each step, from 1 to N, ``(*batch, M)``.
         acceptance: The mean acceptance rate of each stage's moves, ``(*batch, M)``.
+        rounds: How many times each stage applied the move, ``(*batch, M)``.
+        tail_index: The Pareto shape of each step's weights, ``(*batch, M)``; 0.5 or less is safe.
+        drift: How far each stage's moves shifted L, in standard errors, ``(*batch, M)``.
+        suspect: Whether the cloud may have failed to reach each stage's target, ``(*batch, M)``.
+            These last three are ``None`` with fewer than 100 particles, which are not checked.
     """
 
     h: Tensor
@@ -50,6 +55,10 @@ class HomotopyResult(WeightedDraws):
     stage_ess: Tensor
     acceptance: Tensor
     _lost: Tensor | None = None
+    rounds: Tensor | None = None
+    tail_index: Tensor | None = None
+    drift: Tensor | None = None
+    suspect: Tensor | None = None
 
     def plan(self, *, error: float | None = None, budget: int | None = None) -> Plan:
         """Treat this run as a pilot, and plan for a standard ``error`` or a ``budget`` M·N.
@@ -92,4 +101,7 @@ class HomotopyResult(WeightedDraws):
 
     def __repr__(self) -> str:
         shown = ("log_evidence", "standard_error", "thermodynamic", "stage_ess", "acceptance")
-        return describe(self, (*shown, "mean"))
+        text = describe(self, (*shown, "rounds", "mean"))
+        if self.suspect is None or self.suspect.is_meta or not self.suspect.any():
+            return text
+        return f"{text}\n  The standard error may be too small: see .suspect for the stages."

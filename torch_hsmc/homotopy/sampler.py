@@ -1,5 +1,6 @@
 """Estimating the evidence along a tempered path."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -20,14 +21,16 @@ from ..laws.switches import unvalidated
 from ..moves.auto import MoveLike
 from ..moves.hamiltonian import is_unadjusted
 from ..moves.target import in_chunks
-from ..schedules import ScheduleLike
+from ..schedules import Adaptive, ScheduleLike
 from .annealing import Annealer, Stage, bound_term
+from .arrival import FEWEST_CHECKED, Symptoms, judge, symptoms_of, warn_if_suspect
 from .errors import ErrorTally
 from .path import ExactDraws, PathBridge, TemperedPath
 from .results import HomotopyResult
 
 # The trapezium rule is trusted on a stage while δ²·Var(L), and its own correction, are below these.
 _WIDEST_STAGE, _LARGEST_CORRECTION = 1.0, 0.03
+_MAX_ROUNDS = 20
 
 
 class _Record(NamedTuple):
@@ -38,6 +41,7 @@ class _Record(NamedTuple):
     bound: Tensor
     ess: Tensor
     acceptance: Tensor
+    rounds: Tensor
     lost: Tensor
     worst: Tensor
     mean: Tensor
@@ -52,19 +56,25 @@ class HomotopySampler(nn.Module):
     parameters is Fisher's, E[∇ log q] over the final draws; in a learned schedule it is that of
     ``bound``. Reference: Del Moral, Doucet and Jasra (2006), *Sequential Monte Carlo samplers*.
 
+    With 100 particles or more, it checks that the cloud has reached each stage's target, and
+    otherwise warns that the standard error cannot be trusted.
+
     Args:
         path: The tempered path.
         num_particles: N, for each problem.
         schedule: One of :mod:`~torch_hsmc.schedules`, or a list of h. ``None`` is adaptive.
         move: See :mod:`~torch_hsmc.moves`.
+        max_rounds: Each stage repeats the move until the cloud has forgotten where it was, or has
+            ceased to forget, up to this many times. By default that is 20 for ``move="auto"``, and
+            1 for any other move, in training, and for a fixed schedule with ``validate=False``.
         resampler: As for :class:`ParticleFilter`.
         ess_threshold: Resample below this fraction of N. 0 is annealed importance sampling.
         chain_length: Waste-free SMC (Dau and Chopin, 2022): resample N / ``chain_length``
             particles, and keep every state of a chain of that length from each.
         draw: Your own ``draw(h, N)``, which gives N exact draws from θ_h for ``h`` ``(*batch)``.
         compile: Compile a stage.
-        validate: Report NaN and extinct problems. Without it, a fixed schedule reads nothing back
-            from the device.
+        validate: Report NaN, extinct problems and suspect stages. Without it, a fixed schedule
+            reads nothing back from the device.
 
     Example:
         >>> path = hsmc.TemperedPath(dist.Normal(0.0, 3.0), log_target=lambda x: -(x**4))
@@ -86,6 +96,7 @@ class HomotopySampler(nn.Module):
         draw: ExactDraws | None = None,
         compile: bool = False,
         validate: bool = True,
+        max_rounds: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(path, TemperedPath):
@@ -100,17 +111,40 @@ class HomotopySampler(nn.Module):
                 raise ValueError(f"num_particles must be a multiple of {chain_length=}.")
             if ess_threshold != 1 or is_unadjusted(self.annealer.move):
                 raise ValueError("chain_length= needs ess_threshold=1 and a Metropolis move.")
+        repeatable = draw is None and chain_length is None and not is_unadjusted(self.annealer.move)
+        if max_rounds is not None and not repeatable:
+            raise ValueError(
+                "max_rounds= repeats a Metropolis move. Leave it out with draw=, chain_length= or "
+                "moves.Unadjusted."
+            )
+        self.max_rounds = None if max_rounds is None else arguments.count("max_rounds", max_rounds)
+        self._repeats_by_default = repeatable and move == "auto"
 
     @property
     def schedule(self) -> nn.Module:
         """The schedule."""
         return self.annealer.schedule
 
-    def forward(self, *, progress: bool = False, learn_base: bool = False) -> HomotopyResult:
-        """Run from the base to the target. ``progress`` shows a count of the stages.
+    def forward(self, *, progress: bool = False) -> HomotopyResult:
+        """Run from the base to the target. ``progress`` shows a count of the stages."""
+        may_read_back = self.validate or isinstance(self.schedule, Adaptive)
+        usual = _MAX_ROUNDS if self._repeats_by_default and may_read_back else None
+        checked = self.num_particles >= FEWEST_CHECKED
+        return self._run(self.max_rounds or usual, checked=checked, progress=progress)
 
-        With ``learn_base``, the gradient in the base's parameters is that of ``bound``.
-        """
+    def extra_repr(self) -> str:
+        return f"num_particles={self.num_particles}"
+
+    def _run(
+        self,
+        max_rounds: int | None,
+        *,
+        checked: bool = False,
+        progress: bool = False,
+        learn_base: bool = False,
+    ) -> HomotopyResult:
+        if checked:  # The checks ask whether even a single round mixed the cloud.
+            max_rounds = max_rounds or 1
         with unvalidated(), progress_bar(progress, None, "stage") as advance_bar:
             with torch.no_grad():
                 bridge = PathBridge(
@@ -118,21 +152,34 @@ class HomotopySampler(nn.Module):
                 )
             if self.draw is None:
                 self.annealer.move.check(bridge.fixed.domain)
-            tally, records = ErrorTally.fresh(bridge.frame.zeros()), []
-            for stage in self.annealer.stages(bridge, bridge.start):
+            tally, records, symptoms = ErrorTally.fresh(bridge.frame.zeros()), [], []
+            for stage in self.annealer.stages(bridge, bridge.start, max_rounds=max_rounds):
                 state = stage.before.particles.state
                 log_start = bridge.fixed.at(state).log_base if learn_base else None
                 tally = tally.add(stage)
                 records.append(_record(stage, log_start))
+                if checked:
+                    symptoms.append(symptoms_of(stage))
                 advance_bar(1)
             record, last = stack(records), stage.after
             if self.validate:
                 faults.report({bridge.source: record.worst}, record.log_factor, unit="stage")
             fisher = self._fisher(bridge, last) if torch.is_grad_enabled() else 0.0
-        return self._result(record, last, tally.standard_error(), fisher, bridge.frame)
+        result = self._result(record, last, tally.standard_error(), fisher, bridge.frame)
+        return self._checked(result, stack(symptoms), record.h) if checked else result
 
-    def extra_repr(self) -> str:
-        return f"num_particles={self.num_particles}"
+    def _checked(self, result: HomotopyResult, symptoms: Symptoms, h: Tensor) -> HomotopyResult:
+        error = (result.standard_error.square() + symptoms.overlooked.sum(0)).sqrt()
+        verdict = judge(symptoms, error)
+        if self.validate:
+            warn_if_suspect(verdict, h, result.log_evidence)
+        return dataclasses.replace(
+            result,
+            standard_error=error,
+            tail_index=verdict.tail_index.movedim(0, -1),
+            drift=verdict.drift.movedim(0, -1),
+            suspect=verdict.suspect.movedim(0, -1),
+        )
 
     def _fisher(self, bridge: PathBridge, last: Population) -> Tensor:
         """Zero, with the gradient Σ W·∇ log q."""
@@ -181,7 +228,16 @@ class HomotopySampler(nn.Module):
             stage_ess=record.ess.movedim(0, -1),
             acceptance=record.acceptance.movedim(0, -1),
             _lost=record.lost.movedim(0, -1),
+            rounds=record.rounds.movedim(0, -1),
         )
+
+
+def training_run(sampler: HomotopySampler, learn_base: bool) -> HomotopyResult:
+    """A run for its ``bound``, which is not checked, since a schedule in training starts poor.
+
+    With ``learn_base``, the bound has a gradient in the base's parameters.
+    """
+    return sampler._run(sampler.max_rounds, learn_base=learn_base)
 
 
 def annealed_log_weights(sampler: HomotopySampler) -> Tensor:
@@ -204,6 +260,7 @@ def _record(stage: Stage, log_start: Tensor | None) -> _Record:
         bound_term(stage, log_start),
         len(old) / squares.sum(0),
         torch.ones_like(stage.log_factor) if stage.acceptance is None else stage.acceptance,
+        torch.zeros_like(stage.ancestors[0]) if stage.rounds is None else stage.rounds,
         (old.exp() * (log_gain.isneginf() & (stage.next_h > 0))).sum(0),
         faults.worst(log_gain),
         *_gain_moments(stage.before),

@@ -20,7 +20,8 @@ class Auto(Move):
     Gaussian is accepted more than 70% of the time, a second such step replaces the costlier one.
 
     Args:
-        steps: Rounds at each stage. Raise it if the standard error stays large.
+        steps: Rounds at each stage. In a :class:`~torch_hsmc.HomotopySampler`, ``move="auto"``
+            instead takes as many as the stage needs; see its ``max_rounds``.
     """
 
     continuous = False

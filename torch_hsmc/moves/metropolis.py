@@ -86,10 +86,12 @@ class Discrete(Move):
         if all(map(is_continuous, domain.values())):
             raise ValueError("moves.Discrete needs a discrete state. Use moves.RandomWalk().")
 
+    def forward(self, chains: Chains) -> None:
+        if _discrete_parts(chains):
+            super().forward(chains)
+
     def step(self, chains: Chains) -> None:
-        parts = {n: p for n, p in chains.target.domain.items() if support_of(p).is_discrete}
-        if not parts:
-            return
+        parts = _discrete_parts(chains)
         size = sum(part.event_shape.numel() for part in parts.values())
         # Never every component at once: two-valued ones would then only alternate.
         rate = (chains.tuning.discrete.exp() / size).clamp(max=0.5)
@@ -100,6 +102,10 @@ class Discrete(Move):
         accepted = chains.metropolis(candidate)
         log_factor = (chains.tuning.discrete + accepted - 0.6).clamp(0, math.log(size))
         chains.tuning = chains.tuning._replace(discrete=log_factor)
+
+
+def _discrete_parts(chains: Chains) -> dict[str, Distribution]:
+    return {n: p for n, p in chains.target.domain.items() if support_of(p).is_discrete}
 
 
 def _jump(value: Tensor, part: Distribution, rate: Tensor, log_weights: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 from ..core.tree import Tree, tree_map
 from ..data.tables import Data
 from ..homotopy.results import HomotopyResult
-from ..homotopy.sampler import HomotopySampler, annealed_log_weights
+from ..homotopy.sampler import HomotopySampler, annealed_log_weights, training_run
 from ..moves.hamiltonian import Unadjusted, is_unadjusted
 from .base import OptimizerFactory, SchedulerFactory, Trainable
 
@@ -21,7 +21,9 @@ class ScheduleModule(Trainable):
     It trains a :class:`~torch_hsmc.schedules.Learned` schedule, and the step sizes of a
     :class:`~torch_hsmc.moves.Unadjusted` move. With Metropolis moves the gradient has a score
     term for how the draws depend on h; with unadjusted ones it passes through the draws. It logs
-    ``train/bound``, ``train/log_evidence`` and ``train/ess``. An epoch is 100 steps.
+    ``train/bound``, ``train/log_evidence`` and ``train/ess``. An epoch is 100 steps. Training and
+    validation move each stage once, unless the sampler has ``max_rounds``, and do not warn of
+    suspect stages; testing and prediction run the sampler as it is.
 
     Args:
         sampler: The sampler.
@@ -90,10 +92,10 @@ class ScheduleModule(Trainable):
         return ["bound", "log_evidence", *["ess"] * (not self.pathwise)]
 
     def _rehearse(self, batch: Data) -> None:
-        self.sampler()
+        training_run(self.sampler, self.learn_base)
 
     def _run(self, stage: str) -> HomotopyResult:
-        result = self.sampler(learn_base=True) if self.learn_base else self.sampler()
+        result = self.sampler() if stage == "test" else training_run(self.sampler, self.learn_base)
         shown = {"bound": result.bound, "log_evidence": result.log_evidence}
         self.log_metrics(stage, tree_map(Tensor.mean, {**shown, "ess": result.stage_ess}))
         return result

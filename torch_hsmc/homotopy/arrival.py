@@ -1,0 +1,134 @@
+"""Whether the cloud reached each stage's target, as told by the cloud before and after its moves.
+
+The thresholds were set on targets with known evidence; ``scripts/evidence_table.py`` tries them.
+"""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.faults import InferenceWarning, of_series
+from ..core.weights import group_sums, temper
+from .annealing import Stage
+from .tails import hill_index, pareto_index, upper_tail
+
+FEWEST_CHECKED = 100
+"""Fewer particles have no tail to fit."""
+
+_LARGEST_DRIFT = 5.0
+# Above this, a cloud that does not mix descends from so few draws that its error runs low.
+_LARGEST_UNMIXED_ERROR = 0.3
+
+
+class Symptoms(NamedTuple):
+    """What one stage shows; each is ``(*batch)`` but ``tails``, which is ``(K, 2, *batch)``.
+
+    Attributes:
+        tails: The upper tails of the step's weights, on the cloud before it and on the one after.
+        drift: The shift that the moves gave to a bounded function of L, in standard errors.
+        overlooked: The variance of log Ẑ that only the moved cloud shows.
+        slow: Whether one round of moves left the cloud near where it was.
+        unmixed: Whether all of them did.
+    """
+
+    tails: Tensor
+    drift: Tensor
+    overlooked: Tensor
+    slow: Tensor
+    unmixed: Tensor
+
+
+def symptoms_of(stage: Stage) -> Symptoms:
+    """With w the step's weight, of mean 1, the identity E_next[w] = E[w²] compares the clouds."""
+    step, log_factor = (stage.next_h - stage.h).detach(), stage.log_factor
+    old, new = (
+        temper(step, x.particles.log_gain) - log_factor for x in (stage.before, stage.after)
+    )
+    weights, again = stage.after.log_weights.exp(), stage.after.log_weights + new
+    tails = upper_tail(torch.stack([stage.log_weights, again], 1))
+    seen, found = (stage.log_weights + old).exp().sum(0), again.exp().sum(0)
+    share = weights.square().sum(0)
+    noise = (2 * share * (seen - 1).clamp(min=0)).sqrt()
+    overlooked = (share * (found - seen - 2 * noise)).clamp(min=0).log1p().nan_to_num(0.0, 100.0)
+    drift = torch.zeros_like(share)
+    if stage.rounds is not None and stage.uncorrected is None:
+        change = weights * ((new / 2).tanh() - (old.gather(0, stage.ancestors) / 2).tanh())
+        variance = group_sums(stage.ancestors, change).square().sum(0)
+        drift = (change.sum(0) / variance.sqrt()).nan_to_num(0.0, 0.0, 0.0)
+    unmixed = torch.zeros_like(share, dtype=torch.bool) if stage.unmixed is None else stage.unmixed
+    slow = unmixed if stage.rounds is None else unmixed | (stage.rounds > 1)
+    return Symptoms(tails, drift, overlooked, slow, unmixed)
+
+
+class Verdict(NamedTuple):
+    """Each stage's statistics, and which of four checks it failed; all are ``(M, *batch)``."""
+
+    tail_index: Tensor
+    drift: Tensor
+    heavy: Tensor
+    unexplored: Tensor
+    drifting: Tensor
+    stuck: Tensor
+
+    @property
+    def suspect(self) -> Tensor:
+        return self.heavy | self.unexplored | self.drifting | self.stuck
+
+
+def judge(stages: Symptoms, error: Tensor) -> Verdict:
+    """The verdict on the stacked symptoms of a run whose standard error is ``error``."""
+    tails = stages.tails.movedim(1, 0)
+    index, noise = pareto_index(tails).mean(1), 1 / math.sqrt(len(tails))
+    # Particles that stay in the tail gain weight stage after stage, so a milder one then harms.
+    # Both limits lie above what a Gaussian L gives under the default schedule.
+    long = (index > 0.1 + 2 * noise) | (hill_index(tails[:, :, 1]) > 0.2 + noise / 2)
+    return Verdict(
+        index,
+        stages.drift,
+        heavy=index > 0.5 + 2.2 * noise,
+        unexplored=stages.slow & long,
+        drifting=stages.drift.abs() > _LARGEST_DRIFT,
+        stuck=stages.unmixed & (error > _LARGEST_UNMIXED_ERROR),
+    )
+
+
+def warn_if_suspect(verdict: Verdict, h: Tensor, log_evidence: Tensor) -> None:
+    """Warn of the first suspect problem, at its worst stage. ``h`` ``(M, *batch)`` ends each."""
+    suspect = verdict.suspect & log_evidence.isfinite()  # An extinction has its own warning.
+    problems = suspect.any(0).nonzero().tolist()
+    if not problems:
+        return
+    own = Verdict(*(values[(slice(None), *problems[0])] for values in verdict))
+    base = (
+        "Start from a base that is wider, has heavier tails or is nearer the target, such as a "
+        "flow trained by ScheduleModule(learn_base=True), or reparameterise the target"
+    )
+    moves = "Raise max_rounds= or num_particles, or use a better move"
+    if own.heavy.any():
+        stage = int(own.tail_index.masked_fill(~own.heavy, -math.inf).argmax())
+        cause = f"its weights have a tail index of {own.tail_index[stage]:.2f}, where 0.5 is safe"
+        mend = f"{base}. If the schedule is fixed, shorten this step"
+    elif own.drifting.any():
+        stage = int(own.drift.abs().argmax())
+        cause = f"the moves shifted L by {own.drift[stage]:.1f} standard errors"
+        mend = f"Take shorter steps in h. {moves}"
+    elif own.unexplored.any():
+        stage = int(own.tail_index.masked_fill(~own.unexplored, -math.inf).argmax())
+        cause = "its weights have a long tail, which the moves are slow to explore"
+        mend = base
+    else:
+        stage = int(own.stuck.long().argmax())
+        cause = "the moves ended before it had forgotten where it was, and few families are left"
+        mend = moves
+    others = f" So may that of {len(problems) - 1} more series." if len(problems) > 1 else ""
+    warnings.warn(
+        f"The cloud may not have reached the target of stage {stage}{of_series(problems[0])} "
+        f"(h = {h[(stage, *problems[0])]:.3g}): {cause}. The log-evidence may be too low by more "
+        f"than its standard error says.{others} {mend}. "
+        "result.suspect marks the stages.",
+        InferenceWarning,
+        stacklevel=2,
+    )
