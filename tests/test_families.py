@@ -113,7 +113,7 @@ def as_prior(name):
         {"x": base, "runs": dist.Delta(torch.zeros(RUNS))},
         log_likelihood=lambda x: -2 * (summary(x["x"]) - 0.7) ** 2,
     )
-    result = hsmc.HomotopySampler(path, size_for(name), schedule=[0, 0.3, 1])()
+    result = hsmc.HomotopySampler(path, size_for(name), schedule=[0, 0.3, 1], max_rounds=1)()
     weights = (-2 * (plain - 0.7) ** 2).exp()
     assert_agree(result.log_evidence.exp(), weights)
     moment = result.expectation(lambda x: 1 + summary(x["x"]), normalise=False)

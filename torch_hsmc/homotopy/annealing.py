@@ -21,7 +21,7 @@ from ..moves.chains import Chains, Tuning
 from ..moves.target import Point, Target
 from ..resampling import RESAMPLERS
 from ..schedules import Adaptive, ScheduleLike, as_schedule, values_of
-from .mixing import memory_of, worth_moving
+from .mixing import is_slow, memory_of, worth_moving
 
 _GAUSSIAN_ACCEPTANCE = 0.7
 
@@ -54,7 +54,8 @@ class Stage(NamedTuple):
         acceptance: The mean acceptance rate of the moves, or ``None`` after a shortcut.
         uncorrected: The log-weights of ``after`` before unadjusted moves changed them, if any did.
         rounds: How many times the move was applied, or ``None`` after a shortcut.
-        unmixed: Whether ``max_rounds``, if given, ended them while the cloud was still forgetting.
+        slow: With ``max_rounds``, whether the first of them left L much as it was.
+        unmixed: Whether that limit ended them while the cloud was still forgetting.
     """
 
     h: Tensor
@@ -67,7 +68,14 @@ class Stage(NamedTuple):
     acceptance: Tensor | None = None
     uncorrected: Tensor | None = None
     rounds: Tensor | None = None
+    slow: Tensor | None = None
     unmixed: Tensor | None = None
+
+    @property
+    def kept(self) -> Tensor:
+        """The step's conditional ESS, as a share of N."""
+        old = self.before.log_weights
+        return 1 / (2 * self.log_weights - old.masked_fill(old.isneginf(), 0.0)).exp().sum(0)
 
 
 class _Round(NamedTuple):
@@ -109,8 +117,9 @@ class _Rounds:
         self.stage = stage._replace(after=after, acceptance=acceptance, rounds=rounds)
         if new.memory is not None:
             self._memories.append(new.memory)
-            self.moving = moving & worth_moving(self._memories, after.log_weights)
-            self.stage = self.stage._replace(unmixed=self.moving)
+            self.moving = moving & worth_moving(self._memories, after.log_weights, stage.kept)
+            slow = is_slow(new.memory, after.log_weights) if stage.slow is None else stage.slow
+            self.stage = self.stage._replace(slow=slow, unmixed=self.moving)
 
 
 class Annealer(nn.Module):

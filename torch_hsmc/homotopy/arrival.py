@@ -58,8 +58,8 @@ def symptoms_of(stage: Stage) -> Symptoms:
         change = weights * ((new / 2).tanh() - (old.gather(0, stage.ancestors) / 2).tanh())
         variance = group_sums(stage.ancestors, change).square().sum(0)
         drift = (change.sum(0) / variance.sqrt()).nan_to_num(0.0, 0.0, 0.0)
-    unmixed = torch.zeros_like(share, dtype=torch.bool) if stage.unmixed is None else stage.unmixed
-    slow = unmixed if stage.rounds is None else unmixed | (stage.rounds > 1)
+    never = torch.zeros_like(share, dtype=torch.bool)
+    slow, unmixed = (never if flag is None else flag for flag in (stage.slow, stage.unmixed))
     return Symptoms(tails, drift, overlooked, slow, unmixed)
 
 
@@ -84,7 +84,9 @@ def judge(stages: Symptoms, error: Tensor) -> Verdict:
     index, noise = pareto_index(tails).mean(1), 1 / math.sqrt(len(tails))
     # Particles that stay in the tail gain weight stage after stage, so a milder one then harms.
     # Both limits lie above what a Gaussian L gives under the default schedule.
-    long = (index > 0.1 + 2 * noise) | (hill_index(tails[:, :, 1]) > 0.2 + noise / 2)
+    # Hill's estimate takes a tail for granted, so it counts only where the shape shows one.
+    by_hill = (hill_index(tails[:, :, 1]) > 0.2 + noise / 2) & (index > 0.1)
+    long = by_hill | (index > 0.1 + 2 * noise)
     return Verdict(
         index,
         stages.drift,

@@ -1,20 +1,24 @@
 """How much a cloud remembers of where a stage's moves began, and whether more moves would help."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from ..core.weights import moments
+from ..core.weights import effective_size, moments
 from ..laws.parts import parts_of
 from ..moves.target import Point
 
-# Below this correlation, a further round lowers the variance of log Ẑ by less than it costs.
-_FORGOTTEN = 0.4
+# Below these correlations, of L and of the slowest component, a further round lowers the variance
+# of log Ẑ by less than it costs. They hold for a step that keeps 0.9 of the ESS, or less.
+_FORGOTTEN_GAIN, _FORGOTTEN_COMPONENT, _USUAL_ESS = 0.5, 0.8, 0.9
+_SLOW = 0.4
 # Diffusion raises 1 − correlation by over a half when the rounds double. Separate modes do not.
 _LEAST_RISE, _LEAST_GAIN = 1.2, 0.005
 _SCALE_DRAWS = 32
 
 
-def squashed(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+def _squashed(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
     """Two sets of values ``(N, ...)``, mapped into (−π/2, π/2) by the quartiles of the first.
 
     A mean or a correlation of these is not ruled by a few particles, as one of L often is.
@@ -30,7 +34,7 @@ def memory_of(start: Point, end: Point, log_weights: Tensor, names: list[str]) -
     """The correlation of ``end`` with ``start``, ``(3, *batch)``.
 
     It is given for L; for the upper tail of L, where the next stage's weight will lie, and which
-    particles enter as seldom as they leave it; and for the slowest component of the parts ``names``.
+    particles enter as seldom as they leave it; and for the slowest component of parts ``names``.
     """
 
     def watched(point: Point) -> Tensor:
@@ -39,7 +43,7 @@ def memory_of(start: Point, end: Point, log_weights: Tensor, names: list[str]) -
             [part.reshape(*log_weights.shape, -1).to(log_weights) for part in parts], -1
         )
 
-    first, second = squashed(watched(start), watched(end))
+    first, second = _squashed(watched(start), watched(end))
     first, second = (torch.cat([_upper_tail(x[..., :1]), x], -1) for x in (first, second))
     weights = log_weights.exp()
     before, after, change = (moments(weights, x)[1] for x in (first, second, second - first))
@@ -57,14 +61,21 @@ def _upper_tail(angles: Tensor) -> Tensor:
     return angles.clamp(0, 1.5).tan().square()
 
 
-def worth_moving(memories: list[Tensor], log_weights: Tensor) -> Tensor:
+def is_slow(memory: Tensor, log_weights: Tensor) -> Tensor:
+    """Where ``(*batch)`` one round, whose :func:`memory_of` this is, left L much as it was."""
+    return (memory[:2] - effective_size(log_weights).rsqrt() > _SLOW).any(0)
+
+
+def worth_moving(memories: list[Tensor], log_weights: Tensor, kept: Tensor) -> Tensor:
     """Where ``(*batch)`` the cloud has neither forgotten its start nor ceased to forget it.
 
-    ``memories`` has :func:`memory_of` after each round so far.
+    ``memories`` has :func:`memory_of` after each round so far. ``kept`` is the share of the ESS
+    that the step kept: several short steps need forget no more between them than one long one.
     """
     now = memories[-1]
-    noise = (2 * log_weights).exp().sum(0).sqrt()
-    remembers = now - noise > _FORGOTTEN
+    length = (kept.log() / math.log(_USUAL_ESS)).clamp(0, 1).sqrt()
+    enough = [_FORGOTTEN_GAIN**length] * 2 + [_FORGOTTEN_COMPONENT**length]
+    remembers = now - effective_size(log_weights).rsqrt() > torch.stack(enough)
     if len(memories) > 1:
         halfway = memories[len(memories) // 2 - 1]
         remembers = remembers & (1 - now > _LEAST_RISE * (1 - halfway) + _LEAST_GAIN)

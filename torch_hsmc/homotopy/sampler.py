@@ -253,12 +253,11 @@ def annealed_log_weights(sampler: HomotopySampler) -> Tensor:
 
 def _record(stage: Stage, log_start: Tensor | None) -> _Record:
     log_gain, old = stage.before.particles.log_gain, stage.before.log_weights
-    squares = (2 * stage.log_weights - old.masked_fill(old.isneginf(), 0.0)).exp()
     return _Record(
         stage.next_h.detach(),
         stage.log_factor,
         bound_term(stage, log_start),
-        len(old) / squares.sum(0),
+        len(old) * stage.kept,
         torch.ones_like(stage.log_factor) if stage.acceptance is None else stage.acceptance,
         torch.zeros_like(stage.ancestors[0]) if stage.rounds is None else stage.rounds,
         (old.exp() * (log_gain.isneginf() & (stage.next_h > 0))).sum(0),
