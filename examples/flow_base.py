@@ -56,7 +56,7 @@ def report(name, base, runs, num_particles):
     return found
 
 
-def main(steps=400, runs=10, num_particles=2000):
+def main(steps=300, runs=10, num_particles=2000):
     torch.manual_seed(0)
     flow = Flow(SIZE)
     before = report(
@@ -64,8 +64,8 @@ def main(steps=400, runs=10, num_particles=2000):
     )
     path = hsmc.TemperedPath(flow, log_target=log_funnel)
     module = hsmc.training.ScheduleModule(
-        hsmc.HomotopySampler(path, 256, schedule=hsmc.schedules.Linear(2)),
-        lr=0.01,
+        hsmc.HomotopySampler(path, 1024, schedule=hsmc.schedules.Linear(2)),
+        lr=0.02,
         learn_base=True,
         scheduler=lambda optimizer: torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps),
     )

@@ -16,6 +16,8 @@ from torch_hsmc import moves, schedules
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 RUNS = 60
+# A few of many replicates may doubt themselves, and these tests judge them all together.
+may_doubt = pytest.mark.filterwarnings("ignore:The cloud may not have reached")
 
 
 def quadrature(log_density, low, high, points=200_001):
@@ -85,6 +87,7 @@ def test_two_modes_in_the_plane():
     assert_mean(result.expectation(lambda x: x[..., 1]), 0.4, within=0.05)
 
 
+@may_doubt
 @pytest.mark.parametrize("alpha", [0.5, 2])
 def test_a_narrow_peak(alpha):
     def log_target(x):
@@ -147,7 +150,8 @@ def test_many_wells():
         x, y = z[..., :16], z[..., 16:]
         return (-(x**4) + 6 * x**2 + x / 2 - y**2 / 2).sum(-1)
 
-    result = sample(dist.Normal(torch.zeros(32), 1.5).to_event(1), 3000, 24, log_target=log_target)
+    base = dist.Normal(torch.zeros(32), 1.5).to_event(1)
+    result = sample(base, 3000, 24, {"max_rounds": 1}, log_target=log_target)
     assert_unbiased(result.log_evidence, 164.695675, within=0.4)
 
 
@@ -203,6 +207,7 @@ def gaussian_problem():
     return problem.path(200), problem.log_mass(torch.tensor(1.0))
 
 
+@may_doubt
 @pytest.mark.parametrize(
     ("problem", "options"),
     [

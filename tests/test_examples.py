@@ -3,6 +3,7 @@
 import json
 
 import chorales
+import flow_base
 import gaussian_error
 import gradient_estimators
 import homotopy_dimensions
@@ -72,6 +73,12 @@ def test_learned_schedules_beat_linear_ones(shared_data):
     assert learned < linear / 2
     linear, learned = learned_schedules.pima(shared_data("pima-532.csv"), steps=25, runs=4)
     assert learned < linear / 2
+
+
+@pytest.mark.slow
+def test_a_trained_flow_reaches_the_mouth_of_the_funnel():
+    plain, flow = flow_base.main(runs=3)
+    assert plain.mean() < -0.2 and flow.abs().max() < 0.1
 
 
 def test_the_table_of_gradient_estimators():

@@ -11,14 +11,20 @@ import torch
 from torch import Tensor
 
 from ..core.faults import InferenceWarning, of_series
+from ..core.tree import gather
 from ..core.weights import group_sums, temper
 from .annealing import Stage
+from .mixing import components
 from .tails import hill_index, pareto_index, upper_tail
 
 FEWEST_CHECKED = 100
 """Fewer particles have no tail to fit."""
 
 _LARGEST_DRIFT = 5.0
+# A fringe is the outermost particles of one component. It is stranded if this share of it stays.
+_FRINGE_SHARE, _SMALLEST_FRINGE, _STAYING = 0.02, 10, 0.7
+# Early on, a heavy-tailed prior strands particles that the likelihood will soon remove.
+_LARGEST_STRANDED_GAIN, _EARLY = 0.06, 0.2
 # Above this, a cloud that does not mix descends from so few draws that its error runs low.
 _LARGEST_UNMIXED_ERROR = 0.3
 
@@ -30,6 +36,7 @@ class Symptoms(NamedTuple):
         tails: The upper tails of the step's weights, on the cloud before it and on the one after.
         drift: The shift that the moves gave to a bounded function of L, in standard errors.
         overlooked: The variance of log Ẑ that only the moved cloud shows.
+        stranded_gain: The largest mean log-weight of a fringe that the moves left in place.
         slow: Whether one round of moves left the cloud near where it was.
         unmixed: Whether all of them did.
     """
@@ -37,12 +44,16 @@ class Symptoms(NamedTuple):
     tails: Tensor
     drift: Tensor
     overlooked: Tensor
+    stranded_gain: Tensor
     slow: Tensor
     unmixed: Tensor
 
 
-def symptoms_of(stage: Stage) -> Symptoms:
-    """With w the step's weight, of mean 1, the identity E_next[w] = E[w²] compares the clouds."""
+def symptoms_of(stage: Stage, names: list[str]) -> Symptoms:
+    """With w the step's weight, of mean 1, the identity E_next[w] = E[w²] compares the clouds.
+
+    ``names`` are the parts of the state that moves can change.
+    """
     step, log_factor = (stage.next_h - stage.h).detach(), stage.log_factor
     old, new = (
         temper(step, x.particles.log_gain) - log_factor for x in (stage.before, stage.after)
@@ -53,14 +64,34 @@ def symptoms_of(stage: Stage) -> Symptoms:
     share = weights.square().sum(0)
     noise = (2 * share * (seen - 1).clamp(min=0)).sqrt()
     overlooked = (share * (found - seen - 2 * noise)).clamp(min=0).log1p().nan_to_num(0.0, 100.0)
-    drift = torch.zeros_like(share)
+    drift = stranded_gain = torch.zeros_like(share)
     if stage.rounds is not None and stage.uncorrected is None:
-        change = weights * ((new / 2).tanh() - (old.gather(0, stage.ancestors) / 2).tanh())
+        old = old.gather(0, stage.ancestors)
+        start = gather(components(stage.before.particles, names), stage.ancestors)
+        stranded_gain = _stranded_gain(start, components(stage.after.particles, names), old)
+        stranded_gain = stranded_gain * (stage.next_h > _EARLY)
+        change = weights * ((new / 2).tanh() - (old / 2).tanh())
         variance = group_sums(stage.ancestors, change).square().sum(0)
         drift = (change.sum(0) / variance.sqrt()).nan_to_num(0.0, 0.0, 0.0)
     never = torch.zeros_like(share, dtype=torch.bool)
     slow, unmixed = (never if flag is None else flag for flag in (stage.slow, stage.unmixed))
-    return Symptoms(tails, drift, overlooked, slow, unmixed)
+    return Symptoms(tails, drift, overlooked, stranded_gain, slow, unmixed)
+
+
+def _stranded_gain(start: Tensor, end: Tensor, log_gains: Tensor) -> Tensor:
+    """Mass that flows to where particles cannot leave also flows to where they cannot arrive.
+
+    The arms of a curved ridge are such places, and L's other terms may hide them from its tail.
+    """
+    start, end = (torch.cat([x, -x], -1) for x in (start, end))
+    size = max(_SMALLEST_FRINGE, int(_FRINGE_SHARE * len(start)))
+    values, indices = start.topk(size + 1, 0)
+    fringe, edge = indices[:-1], values[-1]
+    stays = (end.gather(0, fringe) > edge) & (values[:-1] > edge)
+    log_gains = log_gains.nan_to_num(0.0, 0.0, 0.0)
+    excess = (log_gains - log_gains.mean(0)).unsqueeze(-1).expand_as(start).gather(0, fringe)
+    stranded = stays.sum(0) > _STAYING * size
+    return torch.nn.functional.pad(excess.mean(0) * stranded, (0, 1)).amax(-1)
 
 
 class Verdict(NamedTuple):
@@ -91,7 +122,7 @@ def judge(stages: Symptoms, error: Tensor) -> Verdict:
         index,
         stages.drift,
         heavy=index > 0.5 + 2.2 * noise,
-        unexplored=stages.slow & long,
+        unexplored=(stages.slow & long) | (stages.stranded_gain > _LARGEST_STRANDED_GAIN),
         drifting=stages.drift.abs() > _LARGEST_DRIFT,
         stuck=stages.unmixed & (error > _LARGEST_UNMIXED_ERROR),
     )
@@ -119,7 +150,7 @@ def warn_if_suspect(verdict: Verdict, h: Tensor, log_evidence: Tensor) -> None:
         mend = f"Take shorter steps in h. {moves}"
     elif own.unexplored.any():
         stage = int(own.tail_index.masked_fill(~own.unexplored, -math.inf).argmax())
-        cause = "its weights have a long tail, which the moves are slow to explore"
+        cause = "weight is flowing into a tail that the moves are slow to explore"
         mend = base
     else:
         stage = int(own.stuck.long().argmax())

@@ -30,6 +30,13 @@ def _squashed(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
     return first, second
 
 
+def components(point: Point, names: list[str]) -> Tensor:
+    """The parts ``names`` of the state, side by side: ``(N, *batch, D)``."""
+    like, parts = point.log_gain, parts_of(point.state)
+    columns = [parts[name].reshape(*like.shape, -1).to(like) for name in names]
+    return torch.cat([like.unsqueeze(-1)[..., :0], *columns], -1)
+
+
 def memory_of(start: Point, end: Point, log_weights: Tensor, names: list[str]) -> Tensor:
     """The correlation of ``end`` with ``start``, ``(3, *batch)``.
 
@@ -38,10 +45,7 @@ def memory_of(start: Point, end: Point, log_weights: Tensor, names: list[str]) -
     """
 
     def watched(point: Point) -> Tensor:
-        parts = [point.log_gain, *(parts_of(point.state)[name] for name in names)]
-        return torch.cat(
-            [part.reshape(*log_weights.shape, -1).to(log_weights) for part in parts], -1
-        )
+        return torch.cat([point.log_gain.unsqueeze(-1), components(point, names)], -1)
 
     first, second = _squashed(watched(start), watched(end))
     first, second = (torch.cat([_upper_tail(x[..., :1]), x], -1) for x in (first, second))

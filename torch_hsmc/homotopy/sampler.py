@@ -159,7 +159,7 @@ class HomotopySampler(nn.Module):
                 tally = tally.add(stage)
                 records.append(_record(stage, log_start))
                 if checked:
-                    symptoms.append(symptoms_of(stage))
+                    symptoms.append(symptoms_of(stage, list(bridge.fixed.domain)))
                 advance_bar(1)
             record, last = stack(records), stage.after
             if self.validate:
