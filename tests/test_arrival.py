@@ -127,7 +127,7 @@ def test_the_funnel_warns_at_a_late_stage():
 @pytest.mark.parametrize(
     ("target", "options", "message"),
     [
-        (known_evidence.student(2, 1.0, 3.0), {}, "tail index of"),
+        (known_evidence.student(2, 1.0, 1.0), {}, "tail index of"),
         (known_evidence.gaussian(), {"schedule": [0, 1]}, r"stage 0 \(h = 1\).*shorten"),
         (known_evidence.gaussian(30, 0.5, 1.0), {"move": "random-walk"}, "max_rounds="),
     ],
@@ -147,18 +147,10 @@ def test_a_move_that_shifts_the_cloud_shows_as_drift_in_its_own_series():
     assert result.drift[0].abs().max() < 4.5 < result.drift[1].min()
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_fringe_that_stays_put_is_doubted_if_it_gains_weight(sign):
-    def kernel(x, log_density):
-        """Keeps the target, but moves only the first component and the middle of the second."""
-        fresh = torch.randn_like(x)
-        free = torch.tensor([True, False]) | ((x.abs() < 1.8) & (fresh.abs() < 1.8))
-        return torch.where(free, fresh, x)
-
-    base = dist.Normal(torch.zeros(2), 1.0).to_event(1)
-    path = hsmc.TemperedPath(base, log_likelihood=lambda x: sign * 0.25 * (x[:, 1] > 1.8))
-    result = hsmc.HomotopySampler(path, 2000, schedule=[0, 1], move=kernel, validate=False)()
-    assert result.suspect.item() == (sign == 1)
+def test_a_cloud_that_is_short_of_a_ridge_s_arms_is_doubted():
+    with pytest.warns(hsmc.InferenceWarning, match="slow to explore"):
+        result = hsmc.HomotopySampler(known_evidence.banana()[0], 1000)()
+    assert not result.suspect[result.h[1:] < 0.1].any()
 
 
 def test_the_error_covers_a_target_that_is_wider_than_its_base():

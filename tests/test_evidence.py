@@ -140,7 +140,7 @@ def test_the_ising_partition_function(move):
     exact = ising(torch.tensor(list(itertools.product([0.0, 1.0], repeat=16)))).logsumexp(0)
     spins = dist.Bernoulli(torch.full((16,), 0.5)).to_event(1)
     callables = {"log_likelihood": ising, "log_base_mass": 16 * math.log(2)}
-    result = sample(spins, 500, 60, {"move": move}, **callables)
+    result = sample(spins, 500, 60, {"move": move, "max_rounds": 1}, **callables)
     assert_unbiased(result.log_evidence, exact, within=0.2)
 
 

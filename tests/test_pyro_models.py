@@ -14,12 +14,12 @@ from torch import tensor
 import torch_hsmc as hsmc
 
 
-def run(model, size=2000):
-    return hsmc.HomotopySampler(hsmc.TemperedPath.from_pyro(model), size)()
+def run(model, size=2000, **options):
+    return hsmc.HomotopySampler(hsmc.TemperedPath.from_pyro(model), size, **options)()
 
 
-def assert_evidence(model, exact, size=2000):
-    result = run(model, size)
+def assert_evidence(model, exact, size=2000, **options):
+    result = run(model, size, **options)
     assert (result.log_evidence - exact).abs() < 4.5 * result.standard_error < 0.4
     return result
 
@@ -59,7 +59,7 @@ def test_a_bound_that_seldom_moves(law, reference):
         return integrate.quad(lambda x: prior.pdf(x) * likelihood(x), low, min(high, 9))[0]
 
     total = 0.95 * given(0) + 0.05 * given(1)
-    result = assert_evidence(model, math.log(total), 5000)
+    result = assert_evidence(model, math.log(total), 5000, max_rounds=1)
     assert result.mean["k"].item() == pytest.approx(0.05 * given(1) / total, abs=0.04)
     assert len(result.particles["x"].unique()) > (3 if hasattr(reference(0), "pmf") else 1000)
 

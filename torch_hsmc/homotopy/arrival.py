@@ -21,10 +21,11 @@ FEWEST_CHECKED = 100
 """Fewer particles have no tail to fit."""
 
 _LARGEST_DRIFT = 5.0
-# A fringe is the outermost particles of one component. It is stranded if this share of it stays.
+# A fringe is the outermost particles of one component. It is stranded if most of them stay there.
 _FRINGE_SHARE, _SMALLEST_FRINGE, _STAYING = 0.02, 10, 0.7
-# Early on, a heavy-tailed prior strands particles that the likelihood will soon remove.
-_LARGEST_STRANDED_GAIN, _EARLY = 0.06, 0.2
+_FAR = 2.8  # In mean absolute deviations. A Gaussian's fringe begins at 2.6.
+# A heavy-tailed prior strands particles early on, and a short step asks little of its moves.
+_EARLY, _SHORT_STEP_ESS, _FEWEST_STRANDINGS = 0.2, 0.95, 3
 # Above this, a cloud that does not mix descends from so few draws that its error runs low.
 _LARGEST_UNMIXED_ERROR = 0.3
 
@@ -36,7 +37,7 @@ class Symptoms(NamedTuple):
         tails: The upper tails of the step's weights, on the cloud before it and on the one after.
         drift: The shift that the moves gave to a bounded function of L, in standard errors.
         overlooked: The variance of log Ẑ that only the moved cloud shows.
-        stranded_gain: The largest mean log-weight of a fringe that the moves left in place.
+        stranded: Whether the moves left the far fringe of some component in place.
         slow: Whether one round of moves left the cloud near where it was.
         unmixed: Whether all of them did.
     """
@@ -44,7 +45,7 @@ class Symptoms(NamedTuple):
     tails: Tensor
     drift: Tensor
     overlooked: Tensor
-    stranded_gain: Tensor
+    stranded: Tensor
     slow: Tensor
     unmixed: Tensor
 
@@ -64,34 +65,33 @@ def symptoms_of(stage: Stage, names: list[str]) -> Symptoms:
     share = weights.square().sum(0)
     noise = (2 * share * (seen - 1).clamp(min=0)).sqrt()
     overlooked = (share * (found - seen - 2 * noise)).clamp(min=0).log1p().nan_to_num(0.0, 100.0)
-    drift = stranded_gain = torch.zeros_like(share)
+    drift = torch.zeros_like(share)
+    stranded = never = torch.zeros_like(share, dtype=torch.bool)
     if stage.rounds is not None and stage.uncorrected is None:
         old = old.gather(0, stage.ancestors)
         start = gather(components(stage.before.particles, names), stage.ancestors)
-        stranded_gain = _stranded_gain(start, components(stage.after.particles, names), old)
-        stranded_gain = stranded_gain * (stage.next_h > _EARLY)
+        stranded = _is_stranded(start, components(stage.after.particles, names))
+        stranded = stranded & (stage.next_h > _EARLY) & (seen * _SHORT_STEP_ESS > 1)
         change = weights * ((new / 2).tanh() - (old / 2).tanh())
         variance = group_sums(stage.ancestors, change).square().sum(0)
         drift = (change.sum(0) / variance.sqrt()).nan_to_num(0.0, 0.0, 0.0)
-    never = torch.zeros_like(share, dtype=torch.bool)
     slow, unmixed = (never if flag is None else flag for flag in (stage.slow, stage.unmixed))
-    return Symptoms(tails, drift, overlooked, stranded_gain, slow, unmixed)
+    return Symptoms(tails, drift, overlooked, stranded, slow, unmixed)
 
 
-def _stranded_gain(start: Tensor, end: Tensor, log_gains: Tensor) -> Tensor:
-    """Mass that flows to where particles cannot leave also flows to where they cannot arrive.
+def _is_stranded(start: Tensor, end: Tensor) -> Tensor:
+    """A tail that particles cannot leave is one that they cannot enter, so it may be short of them.
 
-    The arms of a curved ridge are such places, and L's other terms may hide them from its tail.
+    The arms of a curved ridge are such tails, and a cloud that lacks them shows nothing in L.
     """
     start, end = (torch.cat([x, -x], -1) for x in (start, end))
     size = max(_SMALLEST_FRINGE, int(_FRINGE_SHARE * len(start)))
     values, indices = start.topk(size + 1, 0)
-    fringe, edge = indices[:-1], values[-1]
-    stays = (end.gather(0, fringe) > edge) & (values[:-1] > edge)
-    log_gains = log_gains.nan_to_num(0.0, 0.0, 0.0)
-    excess = (log_gains - log_gains.mean(0)).unsqueeze(-1).expand_as(start).gather(0, fringe)
-    stranded = stays.sum(0) > _STAYING * size
-    return torch.nn.functional.pad(excess.mean(0) * stranded, (0, 1)).amax(-1)
+    edge, centre = values[-1], start.mean(0)
+    stays = (end.gather(0, indices[:-1]) > edge) & (values[:-1] > edge)
+    # A fringe that is pressed against a bound has nothing beyond it to be missed.
+    far = edge - centre > _FAR * (start - centre).abs().mean(0)
+    return (far & (stays.sum(0) > _STAYING * size)).any(-1)
 
 
 class Verdict(NamedTuple):
@@ -118,11 +118,12 @@ def judge(stages: Symptoms, error: Tensor) -> Verdict:
     # Hill's estimate takes a tail for granted, so it counts only where the shape shows one.
     by_hill = (hill_index(tails[:, :, 1]) > 0.2 + noise / 2) & (index > 0.1)
     long = by_hill | (index > 0.1 + 2 * noise)
+    stranded = stages.slow & stages.stranded
     return Verdict(
         index,
         stages.drift,
         heavy=index > 0.5 + 2.2 * noise,
-        unexplored=(stages.slow & long) | (stages.stranded_gain > _LARGEST_STRANDED_GAIN),
+        unexplored=(stages.slow & long) | (stranded & (stranded.sum(0) >= _FEWEST_STRANDINGS)),
         drifting=stages.drift.abs() > _LARGEST_DRIFT,
         stuck=stages.unmixed & (error > _LARGEST_UNMIXED_ERROR),
     )
@@ -148,14 +149,14 @@ def warn_if_suspect(verdict: Verdict, h: Tensor, log_evidence: Tensor) -> None:
         stage = int(own.drift.abs().argmax())
         cause = f"the moves shifted L by {own.drift[stage]:.1f} standard errors"
         mend = f"Take shorter steps in h. {moves}"
-    elif own.unexplored.any():
-        stage = int(own.tail_index.masked_fill(~own.unexplored, -math.inf).argmax())
-        cause = "weight is flowing into a tail that the moves are slow to explore"
-        mend = base
-    else:
+    elif own.stuck.any():
         stage = int(own.stuck.long().argmax())
         cause = "the moves ended before it had forgotten where it was, and few families are left"
         mend = moves
+    else:
+        stage = int(own.tail_index.masked_fill(~own.unexplored, -math.inf).argmax())
+        cause = "it has a long tail, which the moves are slow to explore"
+        mend = f"{base}. More particles help too"
     others = f" So may that of {len(problems) - 1} more series." if len(problems) > 1 else ""
     warnings.warn(
         f"The cloud may not have reached the target of stage {stage}{of_series(problems[0])} "
