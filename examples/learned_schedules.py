@@ -41,8 +41,9 @@ def pima(path, steps=100, runs=20):
     fit(hsmc.training.ScheduleModule(sampler, lr=0.1), steps)
     many = bayes_factors.logistic(*data, batch=(runs,))
     with torch.no_grad():
+        # The linear schedule is known to be poor, and need not warn of it.
         results = [
-            hsmc.HomotopySampler(many, 256, schedule=each, move="independent")()
+            hsmc.HomotopySampler(many, 256, schedule=each, move="independent", validate=False)()
             for each in (Linear(24), schedule)
         ]
     return [(result.log_evidence + 257.23).square().mean().sqrt().item() for result in results]

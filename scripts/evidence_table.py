@@ -59,7 +59,7 @@ def study(name, target, runs, num_particles):
     return warned.mean().item(), silent.mean().item()
 
 
-def main(pine=None, pima=None, runs=40, num_particles=1000, only=""):
+def main(pine=None, pima=None, runs=30, num_particles=1000, only=""):
     targets = dict(TARGETS)
     if pine is not None:
         targets["radiata pine, 3"] = partial(known.pine, pine)
@@ -74,7 +74,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pine", type=Path, help="CSV: strength and density")
     parser.add_argument("--pima", type=Path, help="CSV: diabetes and standardised covariates")
-    parser.add_argument("--runs", type=int, default=40)
+    parser.add_argument("--runs", type=int, default=30)
     parser.add_argument("--num-particles", type=int, default=1000)
     parser.add_argument("--only", default="", help="run the targets whose name has this in it")
     main(**vars(parser.parse_args()))

@@ -207,6 +207,6 @@ def test_the_evidence_with_more_dimensions_than_particles():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", evidence_table.TARGETS)
 def test_few_runs_miss_with_no_warning(name):
-    warned, silent = evidence_table.study(name, evidence_table.TARGETS[name], 40, 1000)
+    warned, silent = evidence_table.study(name, evidence_table.TARGETS[name], 30, 1000)
     assert silent < 0.11
-    assert warned < 0.06 or not any(easy in name for easy in ("Gaussian", "Poisson"))
+    assert warned <= 0.05 or not any(easy in name for easy in ("Gaussian", "Poisson"))

@@ -297,6 +297,7 @@ def test_a_learned_schedule_nears_the_best_variance():
     assert variance < 1.5 * 8.48
 
 
+@pytest.mark.filterwarnings("ignore:The cloud may not have reached")  # Before it is trained.
 def test_step_sizes_and_a_base_are_learned_too():
     class Base(torch.nn.Module):
         def __init__(self):
