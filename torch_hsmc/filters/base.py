@@ -21,6 +21,7 @@ from ..data.series import ChecksData, Series, prepare
 from ..data.tables import Data
 from ..engines.compiling import CompileChoice, Compiler
 from ..engines.loop import Records, scan
+from ..gradients import Estimator, Pathwise
 from ..laws.parts import is_deterministic, plus
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, require_model
@@ -58,11 +59,13 @@ class Policy(NamedTuple):
         scheme: The name of one of the four resamplers.
         threshold: A series is resampled when ESS / N is below it, and at 1 always.
         tilts: The stages of any look-ahead.
+        estimator: How a gradient passes through it. Without one, a gradient needs another engine.
     """
 
     scheme: str
     threshold: float
     tilts: tuple[Tilt, ...] = ()
+    estimator: Estimator | None = None
 
 
 class Filter(nn.Module):
@@ -112,7 +115,7 @@ class Filter(nn.Module):
 
     def policy(self) -> Policy:
         """The same selection, for the native engine. A filter that changes it runs on Inductor."""
-        return Policy("systematic", 0.5)
+        return Policy("systematic", 0.5, (), Pathwise())
 
     def mutate(self, parents: dict[str, Tree], step: Step) -> Mutation:
         """The second half, on each particle alone. At t = 0, ``parents["state"]`` is ``None``."""

@@ -116,7 +116,7 @@ class NativeSteps:
         if self.needs_gradient():
             raise NeedsGradient
         require_described(owner)
-        scheme, threshold, tilts = owner.policy()
+        scheme, threshold, tilts, _ = owner.policy()
         return Recipe(
             self.mutate,
             self.measure,

@@ -17,7 +17,7 @@ from .native import NativeSteps
 from .recording import Carry, Record
 
 
-def inheritance_of(estimator: Estimator | None, by_density: bool) -> Inheritance:
+def inheritance_of(estimator: Estimator, by_density: bool) -> Inheritance:
     """``estimator``, in the engine's terms. ``by_density`` draws have no pathwise gradient."""
     kind = type(estimator)
     if isinstance(estimator, Paris) and kind is Paris:
@@ -33,8 +33,9 @@ class LearningSteps(NativeSteps):
     """The engine differentiates the clouds and the log-factors, and torch summarises the clouds."""
 
     def _estimator(self) -> Estimator:
-        selection = getattr(self.owner, "selection", None)
-        return selection.estimator if selection else Pathwise()
+        if (estimator := self.owner.policy().estimator) is None:
+            raise Unsupported("its policy does not say how a gradient passes through resampling")
+        return estimator
 
     def needs_gradient(self) -> bool:
         return False  # None beyond what these steps give.

@@ -129,7 +129,8 @@ class ParticleFilter(Filter):
         if self.move is not None:
             raise Unsupported("move= works on the whole cloud")
         tilts = as_tilts(chosen) if (chosen := self._look_ahead()) else ()
-        return Policy(self.selection.scheme(), self.selection.threshold, tilts)
+        selection = self.selection
+        return Policy(selection.scheme(), selection.threshold, tilts, selection.estimator)
 
     def _look_ahead(self) -> Callable[..., Tensor] | None:
         if isinstance(self.proposal, Twisting) and self.selection.threshold:
