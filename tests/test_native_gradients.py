@@ -217,7 +217,8 @@ def test_each_kind_of_operation(kind, request):
     torch.set_default_dtype(torch.float32)
     parameters = [x.requires_grad_() for x in (THETA, TABLE, MATRIX, *CELL.parameters())]
     request.addfinalizer(lambda: [x.requires_grad_(False) for x in parameters])
-    lacking = ("solve", "solve a vector", "logsumexp")  # No native derivative, or an infinite sum.
+    # These have no native derivative, an infinite sum, or no derivative in torch.
+    lacking = ("solve", "solve a vector", "logsumexp", "overwritten")
     functions = [function for name, function in KINDS[kind].items() if name not in lacking]
     assert_same_through(functions, parameters, (2, 3))
 

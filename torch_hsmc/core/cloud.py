@@ -57,8 +57,7 @@ def fit_cloud(points: Tensor, log_weights: Tensor, fallback: Tensor | None = Non
     weights, size = log_weights.exp().unsqueeze(-1), points.shape[-1]
     if size == 1:
         return Cloud(mean, spread.unsqueeze(-1))
-    with full_precision(points.device):
-        correlation = product((weights * scaled).movedim(0, -1), scaled.movedim(0, -2))
+    correlation = product((weights * scaled).movedim(0, -1), scaled.movedim(0, -2))
     crowding = size * weights.detach().square().sum(0).unsqueeze(-1)
     keep = 1 - (crowding / (1 + crowding)).clamp(min=16 * size * torch.finfo(points.dtype).eps)
     diagonal = torch.eye(size, dtype=torch.bool, device=points.device)

@@ -7,7 +7,7 @@ import torch
 
 from .cells import Cells, Codes, Memory, Nodes, level_of, place_of
 from .graph import Node, Role, number_type
-from .trace import Level
+from .trace import Level, Unsupported
 
 LEAST = 48
 """A smaller matrix is written out."""
@@ -38,7 +38,10 @@ def apply(memory: Memory, rows: Cells, matrix: Cells) -> Codes | None:
         return list(graph.members(made, width))
 
     start = Cells(codes[..., 0, :1], torch.int64, address=True)
-    return memory.apply(product, rows._replace(core=1), start)[0]
+    try:
+        return memory.apply(product, rows._replace(core=1), start)[0]
+    except Unsupported:
+        return None  # Each particle has a copy of the matrix, or the product mixes them.
 
 
 def add_outer(left: Nodes, right: Nodes, places: Codes, slots: Callable[[Codes], str]) -> None:
