@@ -97,7 +97,7 @@ KINDS = {
     "networks": {
         "gru": lambda x: CELL(x.flatten(0, 2), x.flatten(0, 2)[:, :2]).view(*x.shape[:3], 2),
         "dense": lambda x: (torch.cat([x, x.sin()[..., :2]], -1) @ TABLE).tanh() @ TABLE.T[:, 1:],
-        "from the left": lambda x: (TABLE.T @ x.repeat(1, 1, 1, 3).unflatten(-1, (6, 2))).exp(),
+        "from the left": lambda x: (TABLE.T @ x.repeat(1, 1, 1, 3).unflatten(-1, (6, 2))).tanh(),
         "by series": lambda x: (x[..., None, :] @ (THETA[..., None] * TABLE[0, :13]).sin()).squeeze(
             -2
         ),
