@@ -103,8 +103,8 @@ LAYERS = [
     ["engines", "data"],
     ["importance", "models", "schedules", "gradients", "proposals", "moves"],
     ["filters"],
-    ["homotopy", "multilevel", "conditional", "smoothing", "ensemble"],
-    ["parameters", "distributed", "export", "training", "plot"],
+    ["homotopy", "multilevel", "conditional", "smoothing", "checking", "ensemble"],
+    ["parameters", "distributed", "export", "tabulation", "training", "plot"],
 ]
 
 

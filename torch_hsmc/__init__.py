@@ -17,6 +17,7 @@ from . import (
     resampling,
     schedules,
 )
+from .checking import CheckResult, check_fit
 from .core.faults import InferenceWarning, NumericalError
 from .core.population import Population
 from .data.context import Context
@@ -38,6 +39,7 @@ from .models.simulator import SimulatorModel
 from .models.step import Step
 from .multilevel import DiffusionModel, MultilevelFilter
 from .smoothing import smooth
+from .tabulation import to_pandas
 
 # isort: split
 from .ensemble import EnsembleKalmanFilter  # It is written against the names above.
@@ -50,6 +52,7 @@ __version__ = "0.1.0"
 
 # plot is public too, but needs an extra, which ``import *`` must not.
 __all__ = [
+    "CheckResult",
     "Context",
     "Covariates",
     "DiffusionModel",
@@ -70,6 +73,7 @@ __all__ = [
     "StateSpaceModel",
     "Step",
     "TemperedPath",
+    "check_fit",
     "conditional",
     "distributed",
     "distributions",
@@ -86,6 +90,7 @@ __all__ = [
     "smooth",
     "suggest_particles",
     "to_arviz",
+    "to_pandas",
     "training",
 ]
 

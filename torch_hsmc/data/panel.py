@@ -46,6 +46,36 @@ class Table(NamedTuple):
     unlabelled: bool = False
 
 
+class Headings(NamedTuple):
+    """What a table says of its rows and columns, as they stand.
+
+    Attributes:
+        body: The table without any column of dates.
+        index: The one level of its index that varies.
+        timeline: The user's own labels of time: the index, a column, or the columns' names.
+        dates, columns, across: As for :class:`Table`, but the dates are not yet sorted.
+    """
+
+    body: Any
+    index: Any
+    timeline: Any
+    dates: np.ndarray | None
+    columns: list[Any] | None
+    across: bool
+
+    @property
+    def is_array(self) -> bool:
+        """Whether numbered columns, and no dates, leave it to be read by position alone."""
+        columns = self.columns or []
+        if self.dates is not None or len(columns) < 2:
+            return False
+        labels = np.asarray(self.index)
+        if all(isinstance(label, str) for label in labels):
+            return all(isinstance(column, numbers.Real) for column in columns)
+        untitled = getattr(self.index, "name", None) is None
+        return untitled and columns == list(range(len(columns))) and labels.dtype.kind in "iu"
+
+
 class Panel(NamedTuple):
     """The arguments of one run as rectangular arrays whose steps correspond.
 
@@ -109,7 +139,7 @@ def read_panel(y: Any, inputs: Any, lengths: Any, times: Any = None, timed: bool
     """Put the rows of ``y`` in time order, match the others to them, and pad short series."""
     if not timed:
         return Panel(as_real(y, "y"), inputs, None, _each(_times, times))
-    items = _series_of(y)
+    items = series_of(y)
     sources = [_read(item, "y") for item in ([y] if items is None else items)]
     first, sources = sources[0], [_as_named(own, sources[0]) for own in sources]
     values = as_real(first.values if items is None else _padded(sources, "y"), "y")
@@ -140,7 +170,7 @@ def _beside(panel: Panel, data: Any, name: str, cut: bool) -> tuple[Any, list[An
 
     What was not made of tensors comes back as NumPy, so that it takes the model's dtype.
     """
-    sources, parts = panel.sources, _series_of(data)
+    sources, parts = panel.sources, series_of(data)
     if parts is None and not _is_table(data) and not any(own.reordered for own in sources):
         return data, None
     tables = [_read(part, name) for part in ([data] if parts is None else parts)]
@@ -182,7 +212,7 @@ def read_inputs(inputs: Any) -> Tree:
 
 def read_times(times: Any) -> Tensor:
     """Times that no observations go with, as ``(*batch, T)``. A short series is padded with NaN."""
-    parts = _series_of(times)
+    parts = series_of(times)
     if parts is not None:
         tables = [_read(part, "times") for part in parts]
         tables = [
@@ -201,7 +231,7 @@ def _is_table(data: Any) -> bool:
     return hasattr(data, "iloc") or hasattr(data, "columns") or bool(getattr(data, "indexes", None))
 
 
-def _series_of(data: Any) -> list[Any] | None:
+def series_of(data: Any) -> list[Any] | None:
     """The series of a collection that is not simply an array: tables, or of unequal length."""
     if isinstance(data, PackedSequence):
         padded, sizes = pad_packed_sequence(data, batch_first=True)
@@ -232,17 +262,14 @@ def _read(data: Any, name: str) -> Table:
                 raise ValueError(f"{name} is not oldest first. Pass {name}.sortby({dim!r}).")
     if not hasattr(data, "iloc") and not hasattr(data, "columns"):
         return Table(as_tensor(data, name))
-    index = _single_index(data.index, name) if hasattr(data, "index") else np.arange(len(data))
-    dates, columns, across = as_dates(index, name), None, False
-    if hasattr(data, "columns"):
-        data, dates = _without_dates(data, dates, name)
-        columns = list(data.columns)
-        if dates is None and (dates := as_dates(data.columns, name)) is not None:
-            columns, across = list(index), True
+    data, index, _, dates, columns, across = headings = read_headings(data, name)
     values = as_tensor(data, name)
     values = values.T if across else values
     if name == "times" and len(columns or ()) == 1 and not across:
         values, columns = values[:, 0], None
+    if headings.is_array:
+        labels = np.asarray(index)
+        return Table(values, None, labels, unlabelled=labels.dtype.kind in "iu")
     if dates is None:
         return _undated(values, index, columns, name)
     if np.isnat(dates).any():
@@ -260,15 +287,21 @@ def _read(data: Any, name: str) -> Table:
     return Table(values[order] if reordered else values, dates, None, columns, reordered, across)
 
 
+def read_headings(data: Any, name: str) -> Headings:
+    """Find where a series or a table of pandas or Polars keeps its time."""
+    index = _single_index(data.index, name) if hasattr(data, "index") else np.arange(len(data))
+    found = Headings(data, index, getattr(data, "index", index), as_dates(index, name), None, False)
+    if not hasattr(data, "columns"):
+        return found
+    found = _without_dates(found, name)
+    if found.dates is None and (dates := as_dates(found.body.columns, name)) is not None:
+        return Headings(found.body, index, found.body.columns, dates, list(index), True)
+    return found._replace(columns=list(found.body.columns))
+
+
 def _undated(values: Tensor, index: Any, columns: list[Any] | None, name: str) -> Table:
     """Rows stay as they stand, since sorting a table by a column leaves its index in any order."""
     labels, title = np.asarray(index), getattr(index, "name", None)
-    if columns and len(columns) > 1:
-        numbered = all(isinstance(column, numbers.Real) for column in columns)
-        if numbered and all(isinstance(label, str) for label in labels):
-            return Table(values, None, labels)
-        if title is None and columns == list(range(len(columns))) and labels.dtype.kind in "iu":
-            return Table(values, None, labels, unlabelled=True)
     if labels.dtype.kind in "OUT":
         years = [re.findall(r"(?<!\d)(?:1[6-9]|20)\d\d(?!\d)", str(label)) for label in labels]
         if all(years) and years != sorted(years):
@@ -322,8 +355,9 @@ def _single_index(index: Any, name: str) -> Any:
     )
 
 
-def _without_dates(data: Any, dates: np.ndarray | None, name: str) -> tuple[Any, Any]:
+def _without_dates(table: Headings, name: str) -> Headings:
     """Take a column of dates as the index. Among covariates, durations are data."""
+    data, timeline, dates = table.body, table.timeline, table.dates
     for column, dtype in zip(list(data.columns), list(data.dtypes), strict=True):
         found = None if getattr(dtype, "kind", "O") in "biufc" else as_dates(data[column], name)
         if found is None or len(data.columns) == 1 or (found.dtype.kind == "m" and name != "y"):
@@ -333,8 +367,9 @@ def _without_dates(data: Any, dates: np.ndarray | None, name: str) -> tuple[Any,
                 f"{name} has two sets of dates, one in the column {column!r}. Keep the one that "
                 "orders the rows, and drop the other or turn it into numbers."
             )
+        timeline = data[column] if dates is None else timeline
         data, dates = data[[other for other in data.columns if other != column]], found
-    return data, dates
+    return table._replace(body=data, timeline=timeline, dates=dates)
 
 
 def _same(dates: np.ndarray, others: np.ndarray) -> bool:

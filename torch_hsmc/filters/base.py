@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self
@@ -16,6 +17,7 @@ from ..core.population import Population
 from ..core.progress import progress_bar
 from ..core.selection import resample_if_due
 from ..core.tree import Tree, leaves
+from ..data.labels import read_labels
 from ..data.layout import Layout, hidden_gradient
 from ..data.series import ChecksData, Series, prepare
 from ..data.tables import Data
@@ -188,15 +190,15 @@ class Filter(nn.Module):
             checked = [arguments.fraction("each of quantiles", float(q)) for q in quantiles]
             levels = series.rows.y.new_tensor(checked)
         lag = None if lag is None else arguments.count("lag", lag, 0)
-        if not errors:
-            outputs = Outputs(moments, history, expectations, levels, lag, progress)
-            return self.run(series, state, outputs)
-        request = request_errors(self, state, Filter)
+        request = request_errors(self, state, Filter) if errors else None
         outputs = Outputs(moments, history, expectations, levels, lag, progress, request)
         result = self.run(series, state, outputs)
-        if self.validate:
+        if errors and self.validate:
             warn_of_doubt(doubt_of(result))
-        return result
+        if type(y) is Tensor and levels is None and series.rows.active is None:
+            return result
+        labels = read_labels(y, series, () if quantiles is None else checked)
+        return result if labels is None else dataclasses.replace(result, labels=labels)
 
     def start(self) -> FilterState:
         """The state before any observation, for :meth:`step`."""

@@ -14,6 +14,7 @@ from ..core.population import own_indices
 from ..core.printing import describe, internal
 from ..core.tree import T, Tree, count, join, tree_map
 from ..core.weights import running_sum
+from ..data.labels import Labels
 from ..data.layout import calling
 from ..data.panel import read_inputs
 from ..data.series import Row, Series
@@ -85,6 +86,7 @@ class FilterResult:
     series: Series | None = internal(None)
     keeps_lineage: bool = internal(True)
     remedy: str | None = internal(collapse.MORE_GUIDANCE)  # For a low ESS, if that is a fault.
+    labels: Labels | None = internal(None)
 
     @property
     def particles(self) -> Tree:
@@ -173,7 +175,8 @@ def assemble(
 
     def timed(tree: T, leading: int = 0) -> T:
         place = leading + len(layout.batch)
-        return tree_map(lambda leaf: leaf.movedim(0, place), tree) if place else tree
+        moves = place and tree is not None
+        return tree_map(lambda leaf: leaf.movedim(0, place), tree) if moves else tree
 
     state = FilterState(
         t,

@@ -10,9 +10,10 @@ from torch.distributions import Distribution, constraints
 
 from ..core import faults
 from ..core.devices import full_precision, wide_dtype
-from ..core.printing import describe
+from ..core.printing import describe, internal
 from ..core.tree import Tree, flip, select, tree_map
 from ..data.context import Context
+from ..data.labels import Labels, read_labels
 from ..data.series import prepare
 from ..data.tables import Data, Numbers
 from ..engines.loop import collect
@@ -42,6 +43,8 @@ class KalmanResult:
     mean: Tensor
     variance: Tensor
     covariance: Tensor
+    smoothed: bool = internal(False)
+    labels: Labels | None = internal(None)
 
     def __repr__(self) -> str:
         return describe(self, ("log_evidence", "mean", "variance"))
@@ -124,7 +127,7 @@ class LinearGaussian(StateSpaceModel):
         """
         validate = not self.initial_mean.is_meta
         with unvalidated():
-            layout, rows = prepare(self, y, None, lengths, validate=validate)
+            layout, rows = series = prepare(self, y, None, lengths, validate=validate)
         frame, batch = layout.frame, layout.batch
         with full_precision(frame.device):
             record = self._passes(rows, batch, frame.device, smooth)
@@ -138,7 +141,8 @@ class LinearGaussian(StateSpaceModel):
         variance = covariance.diagonal(dim1=-2, dim2=-1)
         if self.scalar:
             mean, variance, covariance = mean[..., 0], variance[..., 0], variance[..., 0]
-        return KalmanResult(total, log_factors, mean, variance, covariance)
+        labels = read_labels(y, series)
+        return KalmanResult(total, log_factors, mean, variance, covariance, smooth, labels)
 
     def _passes(
         self, rows: Tree, batch: tuple[int, ...], device: torch.device, smooth: bool
