@@ -173,10 +173,12 @@ def assemble(
         last = weights.average(carry.population.log_weights.exp(), carry.trail)
         lagged = lagged_means(found.lagged, last, lengths, outputs.lag)
 
+    batch_dims = len(layout.batch)
+
     def timed(tree: T, leading: int = 0) -> T:
-        place = leading + len(layout.batch)
-        moves = place and tree is not None
-        return tree_map(lambda leaf: leaf.movedim(0, place), tree) if moves else tree
+        if tree is None or not (place := leading + batch_dims):
+            return tree
+        return tree_map(lambda leaf: leaf.movedim(0, place), tree)
 
     state = FilterState(
         t,
