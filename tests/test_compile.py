@@ -41,7 +41,7 @@ def test_the_step_is_compiled_once_for_every_length_and_follows_the_seed():
 
 def test_the_compiled_step_has_the_exact_gradient_and_survives_an_optimiser_step():
     model = Scalar(torch.full((400,), 0.69))
-    options = {"proposal": Pulled(), "gradient": "stop-gradient", "compile": True}
+    options = {"proposal": Pulled(), "gradient": "stop-gradient", "compile": "inductor"}
     pf, optimiser = hsmc.ParticleFilter(model, 200, **options), torch.optim.SGD([model.a], 0.01)
     pf(Y).log_evidence.sum().backward()
     (exact,) = torch.autograd.grad(model.exact().kalman(Y).log_evidence[0], model.a)
