@@ -31,7 +31,11 @@ def require_proposal(proposal: object) -> Proposal | None:
 
 
 def bind_proposal(
-    proposal: Proposal, model: StateSpaceModel, series: Series, state: FilterState
+    proposal: Proposal,
+    model: StateSpaceModel,
+    series: Series,
+    state: FilterState,
+    validate: bool = False,
 ) -> Series:
     """Let the proposal size itself and read the whole series."""
     layout, rows = series
@@ -39,7 +43,7 @@ def bind_proposal(
     if isinstance(proposal, Twisting):
         if state.t:
             raise ValueError(_READS_AHEAD)
-        return series.with_features(proposal.twists(model, series))
+        return series.with_features(proposal.twists(model, series, validate))
     if type(proposal).encode is Proposal.encode:
         return series
     seen = rows.observed

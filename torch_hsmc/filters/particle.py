@@ -1,11 +1,14 @@
 """The particle filter."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..core import arguments
+from ..core.faults import InferenceWarning
 from ..core.population import Population, own_indices
 from ..core.selection import Copier, Criterion, Resampler
 from ..core.tree import Tree, tree_map
@@ -25,9 +28,21 @@ from ..proposals.twisting.base import Twisting
 from . import guidance
 from .base import Filter, Mutation, Policy, founders
 from .lookahead import LOOKAHEADS, OfTwist, as_tilts, look_ahead
+from .recording import Outputs
 from .rejuvenation import as_rejuvenation, bind_move, rejuvenate
+from .results import FilterResult
 from .selection import Selection
 from .state import FilterState
+
+_UNEVEN_BY_DESIGN = (
+    "A twist's filtered weights can be that uneven while log Ẑ is precise. For filtered moments, "
+    "use a one-step proposal."
+)
+_NARROW_ERRORS = (
+    "The errors of a twisted filter's means are too small at any number of particles, since its "
+    "cloud is narrower than the filtering distribution. Use a one-step proposal for filtered "
+    "means. For standard_error alone, which is not affected, pass moments=False."
+)
 
 
 class ParticleFilter(Filter):
@@ -114,7 +129,15 @@ class ParticleFilter(Filter):
             series = bind_move(self.move, self.model, series, state)
         if self.proposal is None:
             return series
-        return guidance.bind_proposal(self.proposal, self.model, series, state)
+        return guidance.bind_proposal(self.proposal, self.model, series, state, self.validate)
+
+    def run(self, series: Series, state: FilterState, outputs: Outputs) -> FilterResult:
+        result = super().run(series, state, outputs)
+        if not isinstance(self.proposal, Twisting):
+            return result
+        if self.validate and outputs.errors and (outputs.moments or outputs.expectations):
+            warnings.warn(_NARROW_ERRORS, InferenceWarning, stacklevel=5)
+        return dataclasses.replace(result, remedy=_UNEVEN_BY_DESIGN)
 
     def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
         log_eta, log_tilt = None, None

@@ -14,12 +14,12 @@ from ...laws.drawing import Frame
 from ...laws.switches import unvalidated
 from ...models.base import StateSpaceModel, roll_out
 from .. import features
-from .approximation import Approximation, approximate
+from .approximation import Approximation, approximate, warn_of_no_twist
 from .base import Twisting
 from .chain import Quadratic
-from .reader import Reader, Scaling
+from .reader import Reader, Scaling, up_to_last
 from .space import Space
-from .survey import without_copies
+from .survey import seen_components, without_copies
 from .twist import Reshaping, Twist
 
 _MOST_REGRESSED = 12  # A regression takes about 2·D² calls of the model at each step.
@@ -38,8 +38,10 @@ class Twisted(Twisting):
     It draws from f·ψ_t and resamples by ∫f·ψ_{t+1}, where ψ_t is a Gaussian function of the
     unconstrained state that stands for p(y_t, …, y_T | x_t). Regressions on the model itself say
     what each observation tells of its state. A network that reads the series backward learns how
-    far to believe them, and corrects them. A Gaussian transition has closed forms. Any other keeps
-    its shape and tails, and the network learns the Gaussian that stands for it in the look-ahead.
+    far to believe them, and corrects them. They do most of the work, and on a linear Gaussian model
+    all of it: training then only opens a gate. A Gaussian transition has closed forms. Any other
+    keeps its shape and tails, and the network adjusts the Gaussian that stands for it in the
+    look-ahead.
 
     It starts near the bootstrap filter, and reads the whole series, so it cannot be stepped online.
     The network is sized on construction; if the model needs covariates, on first use. Reference:
@@ -80,6 +82,7 @@ class Twisted(Twisting):
     def set_up(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
         super().set_up(model, layout, inputs)
         if hasattr(self, "space"):
+            self.space.require_alike(layout)
             return
         limit = {None: _MOST_REGRESSED, 0: 0}.get(self.rounds, layout.state_size)
         space = Space(layout, limit)
@@ -92,12 +95,14 @@ class Twisted(Twisting):
             self.reader.build(width, (3 if space.is_gaussian else 7) * space.size)
         self.space = space
 
-    def twists(self, model: StateSpaceModel, series: Series) -> Twist:
+    def twists(self, model: StateSpaceModel, series: Series, validate: bool = False) -> Twist:
         distinct = without_copies(model, series)
         if self.space.is_large:
             twist = self._from_data(distinct)
         else:
             fitted = approximate(model, distinct, self.space, self.rounds or _ROUNDS)
+            if validate:
+                warn_of_no_twist(fitted.is_abandoned(distinct))
             twist = self._corrected(fitted, distinct)
         lead = (series.steps, *series.layout.batch)
         return tree_map(lambda leaf: leaf.expand(*lead, *leaf.shape[len(lead) :]), twist)
@@ -105,7 +110,7 @@ class Twisted(Twisting):
     def _corrected(self, fitted: Approximation, series: Series) -> Twist:
         """The regressions' twist, as the network revises it. It sees no units of the data."""
         (slope, precision), reshaping = fitted.potentials, fitted.reshaping
-        spread, seen = fitted.clouds.spread, _seen(series).to(slope).mean(-1)
+        spread, seen = fitted.clouds.spread, seen_components(series).to(slope).mean(-1)
         first = align(series.rows.t == 0, seen).expand(seen.shape)
         summary = [
             slope * spread,
@@ -129,15 +134,16 @@ class Twisted(Twisting):
 
     def _from_data(self, series: Series) -> Twist:
         """A diagonal twist that the network gives directly, in the units of the simulations."""
-        rows, seen = series.rows, _seen(series)
+        rows, seen = series.rows, seen_components(series)
         # A model that can do without its covariates was calibrated without them.
         inputs = rows.inputs if self.data_units.size > seen.shape[-1] else None
-        data = self.data_units(_flat_data(rows.y, inputs, seen.dim() - 1))
+        # ψ's gradient is made for training, and would bias that of the data or of their encoder.
+        data = self.data_units(_flat_data(rows.y, inputs, seen.dim() - 1).detach())
         present = nn.functional.pad(seen, (0, data.shape[-1] - seen.shape[-1]), value=True)
         output = self._read(torch.cat([data * present, ~seen], -1), series).to(rows.y.dtype)
         where, push, sharpen, *others = output.unbind(-2)
         location, scale = self.state_units.table.to(output)
-        ahead = seen.any(-1, keepdim=True).flip(0).cumsum(0).flip(0) > 0
+        ahead = up_to_last(seen.any(-1))
         log_precision = _FIRST_LOG_PRECISION + self._opening() / 10 + 8 * (sharpen / 8).tanh()
         precision = ahead * log_precision.clamp(max=20).exp() / scale.square()
         plain = Reshaping(*(torch.full_like(where, value) for value in (0, 1, 0, 1)))
@@ -158,7 +164,7 @@ class Twisted(Twisting):
     def _read(self, summary: Tensor, series: Series) -> Tensor:
         """The network's outputs ``(T, *batch, rows, D)``."""
         summary = 3 * (summary.nan_to_num(0.0) / 3).asinh()
-        output = self.reader(summary.to(anchor_of(self)), _seen(series).any(-1))
+        output = self.reader(summary.to(anchor_of(self)), seen_components(series).any(-1))
         return output.unflatten(-1, (-1, self.space.size))
 
     def _calibrate(
@@ -177,13 +183,6 @@ class Twisted(Twisting):
 def _power(shut: Tensor) -> Tensor:
     """About 2·exp(−shut), and near 1 below 0, where it keeps a slope to come back by."""
     return 1 / ((shut + (shut.square() + 1).sqrt()) / 2).clamp(max=30).cosh()
-
-
-def _seen(series: Series) -> Tensor:
-    """Which components ``(T, *batch, E)`` were observed."""
-    rows, lead = series.rows, (series.steps, *series.layout.batch)
-    seen = torch.ones_like(rows.y, dtype=torch.bool) if rows.observed is None else rows.observed
-    return seen.reshape(*lead, -1)
 
 
 def _flat_data(y: Tensor, inputs: Tree, dims: int) -> Tensor:

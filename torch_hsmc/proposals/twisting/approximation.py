@@ -6,12 +6,14 @@ that these make has exact backward messages, which are the next ψ. At the fixed
 regression of log g_t + log ψ̃_t, as in controlled SMC, and no step has waited for another.
 """
 
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...core.devices import full_precision, wide_dtype
+from ...core.faults import InferenceWarning
 from ...core.tree import align, join, select, tree_map
 from ...data.series import Series
 from ...models.base import StateSpaceModel
@@ -20,7 +22,7 @@ from .chain import Kernel, Quadratic, product
 from .clouds import Clouds, clouds_of, first_clouds
 from .rivals import find_rivals
 from .space import Space
-from .survey import Survey
+from .survey import Survey, seen_components
 from .twist import Reshaping, StandIn, Twist, tilt, times
 
 GOOD_FIT = 0.25
@@ -32,6 +34,7 @@ _SETTLED = 0.3  # In units of a state's own spread.
 _LEAST_REACH = 3.0  # How far a cloud may always move in a round, in its own units.
 _STRAIGHT = 1e3  # A transition is linear if a line leaves less than one part in this many.
 _USUAL_RADIUS = 1.5  # At which a Gaussian is matched to the noise of a step that does not jump.
+_POOR_FIT = 10.0  # A misfit that leaves a hundredth of the trust.
 _HOPELESS = 1e15  # A misfit that leaves no trust.
 
 
@@ -68,6 +71,11 @@ class Approximation(NamedTuple):
         matrix, _, covariance = self.noisy_kernels()
         carried = product(matrix, self.clouds.root.roll(1, 0)).square().sum(-1)
         return (carried + covariance.diagonal(dim1=-2, dim2=-1)).sqrt()
+
+    def is_abandoned(self, series: Series) -> Tensor:
+        """The series ``(*batch)`` in which the twist ignores most of the observations."""
+        seen = seen_components(series).any(-1)
+        return 2 * (seen & (self.misfit > _POOR_FIT)).sum(0) > seen.sum(0)
 
     def twist(self, dtype: torch.dtype) -> Twist:
         """The chain's backward messages, for particles of ``dtype``. A poor fit counts little."""
@@ -112,6 +120,18 @@ def approximate(
     # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place.
     misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0)
     return fitted._replace(misfit=misfit.masked_fill(rival, _HOPELESS).clamp(max=_HOPELESS))
+
+
+def warn_of_no_twist(abandoned: Tensor) -> None:
+    """Warn if any series is ``abandoned``, in words that a loop over batches prints only once."""
+    if not abandoned.is_meta and abandoned.any():
+        warnings.warn(
+            "No Gaussian twist suits at least one of these series, which gets little more than the "
+            "bootstrap filter. Its posterior may have several modes, as when y = x² + noise. Ẑ is "
+            "still unbiased; to make it steadier, use more particles or HomotopyFilter.",
+            InferenceWarning,
+            stacklevel=2,
+        )
 
 
 def _settle(

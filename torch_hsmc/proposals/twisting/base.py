@@ -33,8 +33,11 @@ class Twisting(ModelProposal):
     handles_missing = True
     space: Space
 
-    def twists(self, model: StateSpaceModel, series: Series) -> Twist:
-        """Every step's ψ, with leaves ``(T, *batch, ...)``. ``model`` is the filter's."""
+    def twists(self, model: StateSpaceModel, series: Series, validate: bool = False) -> Twist:
+        """Every step's ψ, with leaves ``(T, *batch, ...)``, for a filter of ``model``.
+
+        With ``validate`` it may read values back, to warn of a series that gets no twist.
+        """
         raise NotImplementedError
 
     def initial(self, y: Tensor, ctx: Context) -> Law:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core import products
 from ...core.tree import T, flip, join, leaves, tree_map
 from ...models.kalman import identity_like
 from .twist import times
@@ -91,7 +92,7 @@ def tilted(kernel: Kernel, message: Quadratic) -> Kernel:
 
 def product(first: Tensor, second: Tensor) -> Tensor:
     """``first @ second``, which is slow on a batch of single numbers."""
-    return first * second if first.shape[-1] == 1 else first @ second
+    return first * second if first.shape[-1] == 1 else products.product(first, second)
 
 
 def _carried(kernel: Kernel, after: Kernel, message: Quadratic) -> Quadratic:

@@ -7,7 +7,13 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from ...core.tree import flip
+from ...core.weights import running_sum
 from .chain import accumulate
+
+
+def up_to_last(seen: Tensor) -> Tensor:
+    """Which steps ``(T, *batch, 1)`` come no later than the last one that is ``seen``."""
+    return (running_sum(seen.flip(0)).flip(0) > 0).unsqueeze(-1)
 
 
 class Reader(nn.Module):
@@ -45,7 +51,7 @@ class Reader(nn.Module):
         """Steps after the last that is ``seen`` ``(T, *batch)``, as padding is, have no effect."""
         own = silu(self.embed(features))
         keep, value = self.gates(own).chunk(2, -1)
-        keep, counts = keep.sigmoid(), (seen.flip(0).cumsum(0).flip(0) > 0).unsqueeze(-1)
+        keep, counts = keep.sigmoid(), up_to_last(seen)
 
         def combine(later: dict[str, Tensor], earlier: dict[str, Tensor]) -> dict[str, Tensor]:
             memory = earlier["memory"] + earlier["keep"] * later["memory"]

@@ -38,7 +38,7 @@ def standard_design(size: int) -> Design:
             levels = engine.draw(pairs, dtype=torch.float64)
         points = torch.special.ndtri(levels)
         points = torch.cat([points, -points])
-        root = torch.linalg.cholesky(points.mT @ points / len(points))
+        root = torch.linalg.cholesky(product(points.mT, points) / len(points))
         points = torch.linalg.solve_triangular(root, points.mT, upper=False).mT
         rows, columns = torch.tril_indices(size, size)
         ones = torch.ones_like(points[:, :1])
@@ -55,8 +55,8 @@ def fit_quadratic(design: Design, values: Tensor) -> tuple[Quadratic, Tensor]:
     values = values - values.where(finite, -torch.inf).amax(-1, keepdim=True)
     worst = values.where(finite, 0.0).amin(-1, keepdim=True)
     values = values.where(finite, 2 * worst - 4).clamp(min=-1e30)
-    coefficients, size = values @ design.solver.mT, design.points.shape[-1]
-    misfit = (values - coefficients @ design.basis.mT).square().mean(-1)
+    coefficients, size = product(values, design.solver.mT), design.points.shape[-1]
+    misfit = (values - product(coefficients, design.basis.mT)).square().mean(-1)
     index = torch.arange(size, device=values.device)
     high, low = index.maximum(index[:, None]), index.minimum(index[:, None])
     precision = -coefficients[..., 1 + size + high * (high + 1) // 2 + low]

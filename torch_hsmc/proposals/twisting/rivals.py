@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...core.tree import align
+from ...core.weights import running_sum
 from .clouds import Clouds
 from .survey import Survey
 
@@ -45,7 +46,8 @@ def find_rivals(
     log_g = along(line)
     before, after = log_g.cummax(1).values, log_g.flip(1).cummax(1).values.flip(1)
     rounding = 1e-4 * log_g.abs().clamp(max=1e20)
-    beyond = (before.minimum(after) - log_g > _LEAST_DEPTH + rounding).cumsum(1) > 0
+    valley = before.minimum(after) - log_g > _LEAST_DEPTH + rounding
+    beyond = running_sum(valley.transpose(0, 1)).transpose(0, 1) > 0
     if log_g.is_cpu and not beyond.any():
         return torch.zeros_like(centres[..., 0], dtype=torch.bool), centres
     # A sharp peak lies between the points.

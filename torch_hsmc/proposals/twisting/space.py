@@ -77,6 +77,7 @@ class Space:
 
     def __init__(self, layout: Layout, limit: int) -> None:
         laws = layout.transition
+        self._events = _events_of(layout)
         self.later = [name for name, law in laws.items() if is_twisted(law)]
         if not self.later:
             raise ValueError(
@@ -103,6 +104,14 @@ class Space:
         self.is_whole = len(domain) == len(laws)
         drawn = [layout.initial[name] for name in self.first] + [laws[name] for name in self.later]
         self.is_gaussian = all(map(is_gaussian, drawn))
+
+    def require_alike(self, layout: Layout) -> None:
+        """Refuse a model whose state has other parts or shapes."""
+        if (events := _events_of(layout)) != self._events:
+            raise ValueError(
+                f"This proposal was made for a state of shape {self._events}, but the filter's "
+                f"model has {events}. Make the proposal from the filter's model."
+            )
 
     def stand_in(
         self, law: Law, frame: Frame, known: Mapping[str, Tensor] | None = None
@@ -193,6 +202,11 @@ class Space:
             around = (self.spans[name].start, self.size - self.spans[name].stop)
             root = root + (pad(own.root, around) if diagonal else pad(own.matrix(), around * 2))
         return StandIn(mean, root, diagonal)
+
+
+def _events_of(layout: Layout) -> dict[str, tuple[int, ...]] | tuple[int, ...]:
+    events = {name: tuple(law.event_shape) for name, law in layout.transition.items()}
+    return events.get(WHOLE, events)
 
 
 def _alike(first: Coordinates, second: Coordinates) -> bool:

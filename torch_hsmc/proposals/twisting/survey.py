@@ -126,6 +126,13 @@ class Survey:
         return self.space.coordinates.from_vector(z, rest)[0]
 
 
+def seen_components(series: Series) -> Tensor:
+    """Which components ``(T, *batch, E)`` were observed."""
+    rows, lead = series.rows, (series.steps, *series.layout.batch)
+    seen = torch.ones_like(rows.y, dtype=torch.bool) if rows.observed is None else rows.observed
+    return seen.reshape(*lead, -1)
+
+
 def without_copies(model: StateSpaceModel, series: Series) -> Series:
     """``series``, with size 1 along each batch dimension in which it and the model only repeat."""
     layout, rows = series

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from ...core.devices import wide_dtype
@@ -16,7 +17,7 @@ from ...models.base import StateSpaceModel
 from ...models.step import Step
 from ...resampling import systematic
 from ..weighting import Guided
-from .approximation import approximate
+from .approximation import Approximation, approximate
 from .base import log_look_ahead, twisted_law
 from .clouds import Clouds, clouds_of
 from .space import Space
@@ -27,16 +28,23 @@ _TRIALS = 8
 
 
 def best_twist(
-    model: StateSpaceModel, series: Series, space: Space, fitted: Twist, rounds: int, count: int
-) -> Twist:
+    model: StateSpaceModel,
+    series: Series,
+    space: Space,
+    first: Approximation,
+    rounds: int,
+    count: int,
+) -> tuple[Twist, Tensor]:
     """For each series, the twist whose trial filters of ``count`` particles did best.
 
-    The candidates are powers of ``fitted``, powers of a fit that starts from the bootstrap filter's
-    particles, and no twist at all.
+    The candidates are powers of the ``first`` fit, powers of a fit that starts from the bootstrap
+    filter's particles, and no twist at all. The second result is the series ``(*batch)`` that are
+    left with next to none.
     """
     trials = series.repeated(_TRIALS)
     plain, clouds = _trial(model, trials.resized(8 * count), space)
-    refitted = approximate(model, series, space, rounds, clouds).twist(fitted.centre.dtype)
+    fits = (first, approximate(model, series, space, rounds, clouds))
+    fitted, refitted = (each.twist(series.layout.frame.dtype) for each in fits)
     powers = fitted.centre.new_tensor(_POWERS)
     twists = [each.weakened(power) for each in (fitted, refitted) for power in powers]
     offered = stack([*twists, fitted.weakened(0 * powers[0])], 1)
@@ -50,7 +58,9 @@ def best_twist(
     loss = estimates.var(0) + (floor - estimates.mean(0)).clamp(min=0).square()
     loss[:-1] += 1e3 * (floor - level - 3 * error)[:-1].clamp(min=0)
     chosen = loss.argmin(0)[None, None]
-    return tree_map(lambda leaf: leaf.take_along_dim(align(chosen, leaf), 1)[:, 0], offered)
+    best = tree_map(lambda leaf: leaf.take_along_dim(align(chosen, leaf), 1)[:, 0], offered)
+    empty = [each.is_abandoned(series) for each in fits for _ in _POWERS]
+    return best, torch.stack([*empty, torch.ones_like(empty[0])]).gather(0, chosen[0])[0]
 
 
 def _log_mean(estimates: Tensor) -> tuple[Tensor, Tensor]:

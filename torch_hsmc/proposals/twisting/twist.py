@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...core.devices import full_precision, wide_dtype
+from ...core.products import product, rounds_products
 from ...core.tree import align
 from ...models.kalman import identity_like
 
@@ -81,7 +82,10 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """Matrices times vectors. Unlike ``@``, it does not copy a matrix for each particle."""
     if matrix.shape[-1] <= _MOST_UNROLLED:
         return (matrix * vector.unsqueeze(-2)).sum(-1)
-    return torch.einsum("...ij,...j->...i", matrix, vector.to(matrix))
+    device = matrix.device
+    dtype = wide_dtype(device) if rounds_products(device.type) else matrix.dtype
+    with full_precision(device):
+        return torch.einsum("...ij,...j->...i", matrix.to(dtype), vector.to(dtype)).to(matrix.dtype)
 
 
 def _tilt_components(law: StandIn, twist: Twist) -> Tilted:
@@ -109,11 +113,12 @@ def _tilt_jointly(law: StandIn, twist: Twist) -> Tilted:
     if reshaping is not None:
         gap, root = gap + times(root, reshaping.offset), root * reshaping.stretch.unsqueeze(-2)
     identity = identity_like(root)
+    sharpness = identity + product(product(root.mT, precision), root)
     # The factor of the reversed matrix gives the covariance a lower triangular root.
-    factor, failed = torch.linalg.cholesky_ex((identity + root.mT @ precision @ root).flip(-2, -1))
+    factor, failed = torch.linalg.cholesky_ex(sharpness.flip(-2, -1))
     factor = torch.where((failed == 0)[..., None, None], factor, identity)
     scale = torch.linalg.solve_triangular(factor, identity, upper=False).flip(-2, -1).mT
-    shift = times(scale @ (root @ scale).mT, slope - times(precision, gap))
+    shift = times(product(scale, product(root, scale).mT), slope - times(precision, gap))
     mode = gap + times(root, shift)
     log_mass = mode * (slope - times(precision, mode) / 2) - shift * shift / 2
     log_mass = log_mass.sum(-1) + scale.diagonal(dim1=-2, dim2=-1).log().sum(-1)
