@@ -63,7 +63,8 @@ def main(training_steps=50, runs=1000, compile=True, picture="quickstart.png"):
     # A twisted filter looks at the rest of the series. Untrained, it is the bootstrap filter.
     pf = hsmc.ParticleFilter(model, num_particles=16, proposal=hsmc.proposals.Twisted(model))
     before = repeat("16 particles, before training", pf, y, runs)
-    # Short simulated series teach the proposal all it needs, and the real one stays unseen.
+    # It trains on short simulated series, and the real one stays unseen. On a linear model its own
+    # regressions are exact, so all that it has to learn is to trust them.
     simulated = DataLoader(model.simulate(10, (32 * training_steps,))[1], batch_size=32)
     trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True)
     trainer.fit(hsmc.training.FilterModule(pf, lr=0.01), simulated)

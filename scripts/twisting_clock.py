@@ -8,6 +8,7 @@ filter's. That variance is measured at a large N, and scaled as 1 / N.
 import argparse
 import statistics
 import time
+import warnings
 
 import numpy as np
 import pyro.distributions as dist
@@ -152,4 +153,5 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--training-steps", type=int, default=40)
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "No Gaussian twist")  # The growth model is there to show it.
     main(**vars(parser.parse_args()))

@@ -1,9 +1,11 @@
 """Twisted and controlled proposals, against Kalman and against quadrature."""
 
+import contextlib
 import copy
 import json
 import math
 
+import accelerators
 import numpy as np
 import pyro.distributions as dist
 import pytest
@@ -16,6 +18,7 @@ from zoo import Chain, Driven, Parts, Scalar, Y, grid_filter, joint_gaussian, mo
 
 import torch_hsmc as hsmc
 from torch_hsmc.proposals import Controlled, Twisted
+from torch_hsmc.proposals.twisting.approximation import approximate
 
 NAN = math.nan
 
@@ -233,10 +236,50 @@ def test_an_observation_with_two_explanations_is_safe():
     )
     y = torch.tensor([3.0, 4.5, 0.2, 2.5, 5.0, 3.0])
     exact, plain = grid_filter(model, y, -8, 8)[0], replicates(model, None, y, 500, 64)
-    for proposal in (Controlled(model, trial_particles=0).fit(y), opened(model)):
-        found = replicates(model, proposal, y, 500, 64)
+    for make in (lambda: Controlled(model, trial_particles=0).fit(y), lambda: opened(model)):
+        with pytest.warns(hsmc.InferenceWarning, match="No Gaussian twist"):
+            found = replicates(model, make(), y, 500, 64)
         assert_unbiased(found, exact, within=0.15)
         assert found.std() < 1.25 * plain.std()
+
+
+def test_a_series_with_no_twist_draws_from_the_model_itself(no_grad):
+    model = model_of(
+        lambda: dist.Normal(0.3, 1.0),
+        lambda x: dist.StudentT(3.0, 0.8 * x, 1.0),
+        lambda x: dist.Normal(x * x, 0.7),
+    )
+    y, found = torch.tensor([3.0, 4.5, 0.2, 12.5, 5.0, 3.0]), []
+    for proposal in (None, opened(model, 0.2)):
+        pf = hsmc.ParticleFilter(model, 16, proposal=proposal, validate=False)
+        pf(y)
+        torch.manual_seed(0)
+        found.append(pf(y).log_factors)
+    assert_close(*found, atol=1e-3, rtol=1e-3)
+    with pytest.warns(hsmc.InferenceWarning, match="No Gaussian twist"):
+        Controlled(model).fit(y)
+
+
+@pytest.mark.parametrize("noise", [dist.Laplace, dist.Gumbel])
+def test_a_log_density_with_straight_sides_does_not_carry_the_fit_away(noise):
+    model = model_of(
+        lambda: dist.Normal(0.0, 1.0), lambda x: dist.Laplace(0.9 * x, 0.4), lambda x: noise(x, 0.2)
+    )
+    y = model.simulate(20, (48,))[1]
+    plain, found = (replicates(model, proposal, y, 24, 32) for proposal in (None, opened(model)))
+    assert (found.var(0) / plain.var(0)).median() < 1 / 5
+    assert (found.median(0).values > plain.amin(0)).all()
+
+
+def test_a_regime_does_not_pass_for_a_slope_of_the_transition():
+    model = model_of(
+        lambda: {"r": dist.Bernoulli(0.5), "x": dist.Normal(0.0, 1.0)},
+        lambda x: {"r": dist.Bernoulli(0.5), "x": dist.Normal(0.7 * x["x"] + 2 * x["r"], 0.4)},
+        lambda x: dist.Normal(x["x"], 0.3),
+    )
+    series = hsmc.ParticleFilter(model, 2).prepare(torch.randn(8, 3))
+    slopes = approximate(model, series, Twisted(model).space, 1).kernels.matrix[1:]
+    assert_close(slopes, torch.full_like(slopes, 0.7), atol=1e-4, rtol=0)
 
 
 def radar(x):
@@ -330,6 +373,25 @@ def test_the_score_of_a_model(gradient):
     assert_mean(model.a.grad, one.a.grad, within=0.1)
 
 
+@pytest.mark.parametrize("rounds", [0, 15])
+def test_the_training_gradient_does_not_reach_the_data(rounds):
+    model, y, inputs = Driven(), torch.randn(5).requires_grad_(), torch.randn(5, 2).requires_grad_()
+    pf = hsmc.ParticleFilter(model, 4, proposal=opened(model, rounds=rounds))
+    twist = pf.bind(pf.prepare(y, inputs), pf.start()).rows.features
+    sum(leaf.sum() for leaf in twist[:3]).backward()
+    assert y.grad is None and inputs.grad is None
+
+
+def test_the_errors_of_means_are_doubted_and_that_of_the_evidence_is_right(no_grad):
+    model = hsmc.models.StochasticVolatility()
+    y = model.simulate(30)[1]
+    pf = hsmc.ParticleFilter(model, 64, proposal=Controlled(model).fit(y))
+    with pytest.warns(hsmc.InferenceWarning, match="twisted filter's means"):
+        pf(y, errors=True)
+    result = pf(y.expand(300, -1), errors=True, moments=False)
+    assert 0.75 < result.standard_error.square().mean().sqrt() / result.log_evidence.std() < 1.33
+
+
 def test_ancestral_paths_are_independent_draws_of_the_smoother(no_grad):
     model = Scalar(0.9, q=0.4).exact()
     y = model.simulate(40)[1]
@@ -395,8 +457,21 @@ def test_nothing_is_read_back_from_a_device():
     model, y = vector_model(), torch.empty(3, 4, 2, device="meta")
     amortised = Twisted(model, rounds=3).to("meta")
     for proposal in (amortised, Controlled(model.to("meta"), rounds=1).fit(y)):
-        result = hsmc.ParticleFilter(model, 4, proposal=proposal, validate=False)(y)
-        assert result.log_evidence.shape == (3,)
+        pf = hsmc.ParticleFilter(model, 4, proposal=proposal, validate=False)
+        with accelerators.RowScans():
+            assert pf(y).log_evidence.shape == (3,)
+
+
+@pytest.mark.parametrize("lowered", [accelerators.TF32, lambda: torch.autocast("cpu")])
+def test_rounded_products_do_not_reach_a_twist(lowered, no_grad):
+    model, found = vector_model(5, 2), []
+    y = model.simulate(3)[1]
+    for precision in (contextlib.nullcontext, lowered):
+        torch.manual_seed(0)
+        with accelerators.allowing(torch.backends.mkldnn, "bf16"), precision():
+            proposal = Controlled(model).fit(y)
+            found.append(hsmc.ParticleFilter(model, 4, proposal=proposal)(y).particles)
+    assert_close(*found, atol=1e-5, rtol=0)
 
 
 @pytest.mark.slow
@@ -416,6 +491,8 @@ def test_resampling_follows_the_look_ahead(no_grad):
     result = hsmc.ParticleFilter(model, 64, proposal=Controlled(model).fit(y))(y, history=True)
     assert result.ess.min() < 32 and result.ess[-1] > 63.9
     assert (result.history.ancestors == torch.arange(64)[:, None]).all()
+    copies = hsmc.ParticleFilter(model, 64, proposal=Controlled(model).fit(y))(y.expand(50, -1))
+    assert "while log Ẑ is precise" in copies.collapse
 
 
 def test_a_move_keeps_the_look_ahead():
@@ -426,6 +503,7 @@ def test_a_move_keeps_the_look_ahead():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:No Gaussian twist")
 def test_the_scripts_run(tmp_path):
     twisting_clock.main(steps=5, size=8, large=64, runs=4, training_steps=1)
     scale = [[[60 + step % 3] for step in range(length)] for length in (4, 6)]
@@ -437,7 +515,15 @@ def test_misuse_is_named():
     model, y = Scalar(), torch.tensor(Y)
     fitted = hsmc.ParticleFilter(model, 4, proposal=Controlled(model).fit(y))
     amortised = hsmc.ParticleFilter(model, 4, proposal=Twisted(model))
+    inputs, positive = torch.randn(6, 2), ON_A_GRID["positive"][0]
+    driven = hsmc.ParticleFilter(Driven(), 4, proposal=Controlled(Driven()).fit(y, inputs))
+    loaded = Controlled(vector_model(3, 2))
+    loaded.load_state_dict(Controlled(vector_model()).fit(inputs).state_dict())
     for message, call in {
+        "other inputs": lambda: driven(y, inputs + 1),
+        "loaded with a fit to 2": lambda: hsmc.ParticleFilter(loaded.model, 4, proposal=loaded)(inputs),
+        r"is Real\[\], but .*\[2\]": lambda: fitted.variant(model=vector_model())(inputs),
+        "made for a state": lambda: amortised.variant(model=positive)(torch.ones(3)),
         "has not been fitted": lambda: hsmc.ParticleFilter(model, 4, proposal=Controlled(model))(y),
         "fitted to 6 steps": lambda: fitted(y[:4]),
         "other values of y": lambda: fitted(y + 1),

@@ -32,8 +32,10 @@ _DECISIVE = 8.0  # Nats by which one path must beat another.
 _PLAIN_ROUNDS = 2  # Until then ψ is too far off for its exact integral to be worth regressing.
 _SETTLED = 0.3  # In units of a state's own spread.
 _LEAST_REACH = 3.0  # How far a cloud may always move in a round, in its own units.
+_FARTHEST = 100.0  # Spreads. Further on, rounding alone would condemn an exact fit.
 _STRAIGHT = 1e3  # A transition is linear if a line leaves less than one part in this many.
 _USUAL_RADIUS = 1.5  # At which a Gaussian is matched to the noise of a step that does not jump.
+_SLIGHT = 1e-4  # The square of a slope or a curvature, in the units of a cloud.
 _POOR_FIT = 10.0  # A misfit that leaves a hundredth of the trust.
 _HOPELESS = 1e15  # A misfit that leaves no trust.
 
@@ -90,7 +92,8 @@ class Approximation(NamedTuple):
         if slope.shape[-1] == 1:
             slope, precision = slope.to(dtype), precision[..., 0].to(dtype)
         reshaping = tree_map(lambda leaf: leaf.to(dtype), self.reshaping)
-        return Twist(self.clouds.centre.to(dtype), slope, precision, reshaping)
+        twist = Twist(self.clouds.centre.to(dtype), slope, precision, reshaping)
+        return twist.weakened(self.misfit < _HOPELESS)  # Such a step draws from the model itself.
 
 
 @torch.no_grad()
@@ -117,9 +120,13 @@ def approximate(
             apart = ((second.clouds.centre - own.centre).abs() > own.spread).any(-1).any(0)
             beaten = _height(survey, second) < _height(survey, fitted) - _DECISIVE
             rival = rival & apart & ~(beaten & (fitted.misfit + change < GOOD_FIT).all(0))
-    # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place.
-    misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0)
-    return fitted._replace(misfit=misfit.masked_fill(rival, _HOPELESS).clamp(max=_HOPELESS))
+    # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place, and what
+    # a quadratic leaves out grows with that distance.
+    misfit = fitted.misfit * change.nan_to_num(1.0).clamp(1, _FARTHEST) ** 4
+    misfit = misfit + (2 * change / fitted.reach).square().nan_to_num(0.0)
+    fitted = fitted._replace(misfit=misfit.masked_fill(rival, _HOPELESS).clamp(max=_HOPELESS))
+    # Among many steps that went astray, one that fits well may do so in the wrong place.
+    return fitted._replace(misfit=fitted.misfit.masked_fill(fitted.is_abandoned(series), _HOPELESS))
 
 
 def warn_of_no_twist(abandoned: Tensor) -> None:
@@ -191,7 +198,10 @@ def _regress(
     straightness = straightness.where(sound, torch.inf)
 
     own, misfit = regression.fit_quadratic(design, values)
-    exactness = (own.precision.square().sum((-2, -1)) + 1e-4) / misfit
+    # A log-density that is a sloping line here must turn somewhere, however well the line fits.
+    level = own.slope.square().sum(-1) < _SLIGHT
+    exactness = (own.precision.square().sum((-2, -1)) + _SLIGHT * level) / misfit
+    exactness = exactness.nan_to_num(0.0, torch.inf)
     reach = _LEAST_REACH + 0.3 * exactness.minimum(straightness.roll(-1, 0)).sqrt()
     own, plain = regression.concave(own)
     plain = plain & (straightness > _STRAIGHT)

@@ -77,7 +77,7 @@ class Space:
 
     def __init__(self, layout: Layout, limit: int) -> None:
         laws = layout.transition
-        self._events = _events_of(layout)
+        self._kind = _kind_of(layout)
         self.later = [name for name, law in laws.items() if is_twisted(law)]
         if not self.later:
             raise ValueError(
@@ -106,11 +106,11 @@ class Space:
         self.is_gaussian = all(map(is_gaussian, drawn))
 
     def require_alike(self, layout: Layout) -> None:
-        """Refuse a model whose state has other parts or shapes."""
-        if (events := _events_of(layout)) != self._events:
+        """Refuse a model whose state has other parts, shapes or kinds of support."""
+        if (kind := _kind_of(layout)) != self._kind:
             raise ValueError(
-                f"This proposal was made for a state of shape {self._events}, but the filter's "
-                f"model has {events}. Make the proposal from the filter's model."
+                f"This proposal was made for a state that is {self._kind}, but that of the "
+                f"filter's model is {kind}. Make the proposal from the filter's model."
             )
 
     def stand_in(
@@ -204,9 +204,12 @@ class Space:
         return StandIn(mean, root, diagonal)
 
 
-def _events_of(layout: Layout) -> dict[str, tuple[int, ...]] | tuple[int, ...]:
-    events = {name: tuple(law.event_shape) for name, law in layout.transition.items()}
-    return events.get(WHOLE, events)
+def _kind_of(layout: Layout) -> str:
+    def described(name: str, law: Distribution) -> str:
+        support = type(support_of(law)).__name__.lstrip("_")
+        return f"{name} {support}{list(law.event_shape)}".lstrip()
+
+    return ", ".join(described(*part) for part in layout.transition.items())
 
 
 def _alike(first: Coordinates, second: Coordinates) -> bool:

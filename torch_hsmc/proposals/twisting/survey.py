@@ -29,10 +29,13 @@ class Survey:
         self.model, self.space, self.rows = model, space, series.rows
         self.layout = series.resized(count).layout
         self.frame, self.rest, self._maps = self.layout.frame, None, True
-        if not space.is_whole:
-            self.rest = draw(self._step(self._row(0), count).prior(None), self.frame)[0]
-        if not space.is_whole and series.steps > 1:
-            self.rest = draw(self._step(self._row(1), count).prior(self.rest), self.frame)[0]
+        if space.is_whole:
+            return
+        rest = draw(self._step(self._row(0), count).prior(None), self.frame)[0]
+        if series.steps > 1:
+            rest = draw(self._step(self._row(1), count).prior(rest), self.frame)[0]
+        # Opposite points share these values, or their effect would pass for a slope.
+        self.rest = tree_map(lambda leaf: torch.cat([leaf[: count // 2]] * 2), rest)
 
     def log_likelihoods(self, points: Tensor, alike: bool = False) -> Tensor:
         """log g, ``(T, K, *batch)``. If ``alike``, all points share the rest of the state."""
