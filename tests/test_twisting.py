@@ -318,7 +318,9 @@ def test_trials_turn_down_a_twist_that_has_lost_a_mode():
     )
     y = torch.tensor([1.5, 1.0, -1.0, 0.5, -1.0, -0.5, 0.4, 0.0])  # Either well will do.
     exact = grid_filter(model, y, -6, 6)[0]
-    untried, tried = (Controlled(model, trial_particles=n).fit(y) for n in (0, 32))
+    untried = Controlled(model, trial_particles=0).fit(y)
+    with pytest.warns(hsmc.InferenceWarning, match="No Gaussian twist"):
+        tried = Controlled(model).fit(y)
     assert replicates(model, untried, y, 200, 64).median() < exact - 0.2
     assert_unbiased(replicates(model, tried, y, 200, 64), exact)
 

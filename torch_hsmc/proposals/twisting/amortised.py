@@ -121,7 +121,7 @@ class Twisted(Twisting):
         output = self._read(torch.cat(summary, -1), series).to(slope)
         shut, output = _SHUT - self._opening(), 2 * (_CORRECTION_GAIN * output).tanh()
         # Corrections that were learned for a twist that is still weak would have to be unlearned.
-        room = _power(shut.detach()) ** 4
+        room = _power(shut.detach()) ** 4 * fitted.is_usable[..., None, None]
         if self.space.is_gaussian and self.space.is_whole:  # And an exact regression needs none.
             room = room * (10 * fitted.misfit.sqrt()).tanh()[..., None, None]
         push, sharpen, *others = (room * output[..., 1:, :]).unbind(-2)

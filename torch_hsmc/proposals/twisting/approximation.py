@@ -60,6 +60,11 @@ class Approximation(NamedTuple):
     reach: Tensor
     is_plain: Tensor
 
+    @property
+    def is_usable(self) -> Tensor:
+        """The steps that get any twist. The others draw from the model itself."""
+        return self.misfit < _HOPELESS
+
     def noisy_kernels(self) -> Kernel:
         """The whole law of each state given the one before."""
         (matrix, offset, covariance), roots = self.kernels, self.roots
@@ -93,7 +98,7 @@ class Approximation(NamedTuple):
             slope, precision = slope.to(dtype), precision[..., 0].to(dtype)
         reshaping = tree_map(lambda leaf: leaf.to(dtype), self.reshaping)
         twist = Twist(self.clouds.centre.to(dtype), slope, precision, reshaping)
-        return twist.weakened(self.misfit < _HOPELESS)  # Such a step draws from the model itself.
+        return twist.weakened(self.is_usable)
 
 
 @torch.no_grad()

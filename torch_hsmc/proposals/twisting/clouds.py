@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from ...core.devices import wide_dtype
-from ...core.tree import select, tree_map
+from ...core.tree import align, select, tree_map
 from ...models.kalman import identity_like
+from .chain import product
 from .survey import Survey
 from .twist import times
 
 _WIDEST_START = 5.0  # In spreads of one move.
+_MOST_SHRINKAGE = 3.0  # In one round, for each spread that the fit reaches.
 
 
 class Clouds(NamedTuple):
@@ -40,6 +42,9 @@ class Clouds(NamedTuple):
         # A cloud that is held back grows, so that it can go further in the next round.
         growth = (distance > reach).unsqueeze(-1) * step / 2
         covariance = covariance + growth.unsqueeze(-1) * growth.unsqueeze(-2)
+        # Nor may a poor fit shrink it to a point, from which it would crawl for many rounds.
+        least = self.root / align(_MOST_SHRINKAGE * reach, self.root)
+        covariance = covariance + product(least, least.mT)
         new = clouds_of(self.centre + step, covariance, dtype)
         new = select((new.centre.sum(-1) + new.root.sum((-2, -1))).isfinite(), new, self)
         return new, distance.maximum((new.spread / self.spread).log().abs().amax(-1))
