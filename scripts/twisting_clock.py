@@ -128,10 +128,17 @@ def filtered_errors(steps):
     y = model.simulate(steps)[1]
     exact, controlled = model.kalman(y), hsmc.proposals.Controlled(model).fit(y)
     for name, proposal in (("bootstrap", None), ("Controlled", controlled)):
-        mean = hsmc.ParticleFilter(model, 1000, proposal=proposal)(y.expand(20, -1)).mean
-        squares = ((mean - exact.mean).square() / exact.variance).mean(0)
+        pf = hsmc.ParticleFilter(model, 1000, proposal=proposal, validate=False)
+        result = pf(y.expand(20, -1), errors=True)
+        gaps = result.mean - exact.mean
+        squares = (gaps.square() / exact.variance).mean(0)
         overall, worst = squares.mean().sqrt(), squares.max().sqrt()
         print(f"{name}: the filtered mean is off by {overall:.2f}, and at worst by {worst:.2f}")
+        covered = (gaps.abs() < 2 * result.mean_error).float().mean()
+        ratio = (result.variance / exact.variance).mean()
+        print(
+            f"  two errors cover it {covered:.0%} of the time; variance is {ratio:.0%} of Kalman's"
+        )
 
 
 def main(pound_dollar=None, steps=100, size=128, large=16_384, runs=100, training_steps=40):

@@ -523,7 +523,9 @@ def test_misuse_is_named():
     loaded.load_state_dict(Controlled(vector_model()).fit(inputs).state_dict())
     for message, call in {
         "other inputs": lambda: driven(y, inputs + 1),
-        "loaded with a fit to 2": lambda: hsmc.ParticleFilter(loaded.model, 4, proposal=loaded)(inputs),
+        "loaded with a fit to 2": lambda: hsmc.ParticleFilter(loaded.model, 4, proposal=loaded)(
+            inputs
+        ),
         r"is Real\[\], but .*\[2\]": lambda: fitted.variant(model=vector_model())(inputs),
         "made for a state": lambda: amortised.variant(model=positive)(torch.ones(3)),
         "has not been fitted": lambda: hsmc.ParticleFilter(model, 4, proposal=Controlled(model))(y),
