@@ -8,6 +8,7 @@ filter's. That variance is measured at a large N, and scaled as 1 / N.
 import argparse
 import statistics
 import time
+import warnings
 
 import numpy as np
 import pyro.distributions as dist
@@ -127,10 +128,17 @@ def filtered_errors(steps):
     y = model.simulate(steps)[1]
     exact, controlled = model.kalman(y), hsmc.proposals.Controlled(model).fit(y)
     for name, proposal in (("bootstrap", None), ("Controlled", controlled)):
-        mean = hsmc.ParticleFilter(model, 1000, proposal=proposal)(y.expand(20, -1)).mean
-        squares = ((mean - exact.mean).square() / exact.variance).mean(0)
+        pf = hsmc.ParticleFilter(model, 1000, proposal=proposal, validate=False)
+        result = pf(y.expand(20, -1), errors=True)
+        gaps = result.mean - exact.mean
+        squares = (gaps.square() / exact.variance).mean(0)
         overall, worst = squares.mean().sqrt(), squares.max().sqrt()
         print(f"{name}: the filtered mean is off by {overall:.2f}, and at worst by {worst:.2f}")
+        covered = (gaps.abs() < 2 * result.mean_error).float().mean()
+        ratio = (result.variance / exact.variance).mean()
+        print(
+            f"  two errors cover it {covered:.0%} of the time; variance is {ratio:.0%} of Kalman's"
+        )
 
 
 def main(pound_dollar=None, steps=100, size=128, large=16_384, runs=100, training_steps=40):
@@ -152,4 +160,5 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--training-steps", type=int, default=40)
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "No Gaussian twist")  # The growth model is there to show it.
     main(**vars(parser.parse_args()))

@@ -6,12 +6,14 @@ that these make has exact backward messages, which are the next ψ. At the fixed
 regression of log g_t + log ψ̃_t, as in controlled SMC, and no step has waited for another.
 """
 
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...core.devices import full_precision, wide_dtype
+from ...core.faults import InferenceWarning
 from ...core.tree import align, join, select, tree_map
 from ...data.series import Series
 from ...models.base import StateSpaceModel
@@ -20,7 +22,7 @@ from .chain import Kernel, Quadratic, product
 from .clouds import Clouds, clouds_of, first_clouds
 from .rivals import find_rivals
 from .space import Space
-from .survey import Survey
+from .survey import Survey, seen_components
 from .twist import Reshaping, StandIn, Twist, tilt, times
 
 GOOD_FIT = 0.25
@@ -30,8 +32,11 @@ _DECISIVE = 8.0  # Nats by which one path must beat another.
 _PLAIN_ROUNDS = 2  # Until then ψ is too far off for its exact integral to be worth regressing.
 _SETTLED = 0.3  # In units of a state's own spread.
 _LEAST_REACH = 3.0  # How far a cloud may always move in a round, in its own units.
+_FARTHEST = 100.0  # Spreads. Further on, rounding alone would condemn an exact fit.
 _STRAIGHT = 1e3  # A transition is linear if a line leaves less than one part in this many.
 _USUAL_RADIUS = 1.5  # At which a Gaussian is matched to the noise of a step that does not jump.
+_SLIGHT = 1e-4  # The square of a slope or a curvature, in the units of a cloud.
+_POOR_FIT = 10.0  # A misfit that leaves a hundredth of the trust.
 _HOPELESS = 1e15  # A misfit that leaves no trust.
 
 
@@ -55,6 +60,11 @@ class Approximation(NamedTuple):
     reach: Tensor
     is_plain: Tensor
 
+    @property
+    def is_usable(self) -> Tensor:
+        """The steps that get any twist. The others draw from the model itself."""
+        return self.misfit < _HOPELESS
+
     def noisy_kernels(self) -> Kernel:
         """The whole law of each state given the one before."""
         (matrix, offset, covariance), roots = self.kernels, self.roots
@@ -69,6 +79,11 @@ class Approximation(NamedTuple):
         carried = product(matrix, self.clouds.root.roll(1, 0)).square().sum(-1)
         return (carried + covariance.diagonal(dim1=-2, dim2=-1)).sqrt()
 
+    def is_abandoned(self, series: Series) -> Tensor:
+        """The series ``(*batch)`` in which the twist ignores most of the observations."""
+        seen = seen_components(series).any(-1)
+        return 2 * (seen & (self.misfit > _POOR_FIT)).sum(0) > seen.sum(0)
+
     def twist(self, dtype: torch.dtype) -> Twist:
         """The chain's backward messages, for particles of ``dtype``. A poor fit counts little."""
         trust = 1 / (1 + self.misfit.square())
@@ -82,7 +97,8 @@ class Approximation(NamedTuple):
         if slope.shape[-1] == 1:
             slope, precision = slope.to(dtype), precision[..., 0].to(dtype)
         reshaping = tree_map(lambda leaf: leaf.to(dtype), self.reshaping)
-        return Twist(self.clouds.centre.to(dtype), slope, precision, reshaping)
+        twist = Twist(self.clouds.centre.to(dtype), slope, precision, reshaping)
+        return twist.weakened(self.is_usable)
 
 
 @torch.no_grad()
@@ -109,9 +125,25 @@ def approximate(
             apart = ((second.clouds.centre - own.centre).abs() > own.spread).any(-1).any(0)
             beaten = _height(survey, second) < _height(survey, fitted) - _DECISIVE
             rival = rival & apart & ~(beaten & (fitted.misfit + change < GOOD_FIT).all(0))
-    # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place.
-    misfit = fitted.misfit + (2 * change / fitted.reach).square().nan_to_num(0.0)
-    return fitted._replace(misfit=misfit.masked_fill(rival, _HOPELESS).clamp(max=_HOPELESS))
+    # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place, and what
+    # a quadratic leaves out grows with that distance.
+    misfit = fitted.misfit * change.nan_to_num(1.0).clamp(1, _FARTHEST) ** 4
+    misfit = misfit + (2 * change / fitted.reach).square().nan_to_num(0.0)
+    fitted = fitted._replace(misfit=misfit.masked_fill(rival, _HOPELESS).clamp(max=_HOPELESS))
+    # Among many steps that went astray, one that fits well may do so in the wrong place.
+    return fitted._replace(misfit=fitted.misfit.masked_fill(fitted.is_abandoned(series), _HOPELESS))
+
+
+def warn_of_no_twist(abandoned: Tensor) -> None:
+    """Warn if any series is ``abandoned``, in words that a loop over batches prints only once."""
+    if not abandoned.is_meta and abandoned.any():
+        warnings.warn(
+            "No Gaussian twist suits at least one of these series, which gets little more than the "
+            "bootstrap filter. Its posterior may have several modes, as when y = x² + noise. Ẑ is "
+            "still unbiased; to make it steadier, use more particles or HomotopyFilter.",
+            InferenceWarning,
+            stacklevel=2,
+        )
 
 
 def _settle(
@@ -171,7 +203,10 @@ def _regress(
     straightness = straightness.where(sound, torch.inf)
 
     own, misfit = regression.fit_quadratic(design, values)
-    exactness = (own.precision.square().sum((-2, -1)) + 1e-4) / misfit
+    # A log-density that is a sloping line here must turn somewhere, however well the line fits.
+    level = own.slope.square().sum(-1) < _SLIGHT
+    exactness = (own.precision.square().sum((-2, -1)) + _SLIGHT * level) / misfit
+    exactness = exactness.nan_to_num(0.0, torch.inf)
     reach = _LEAST_REACH + 0.3 * exactness.minimum(straightness.roll(-1, 0)).sqrt()
     own, plain = regression.concave(own)
     plain = plain & (straightness > _STRAIGHT)

@@ -77,6 +77,7 @@ class Space:
 
     def __init__(self, layout: Layout, limit: int) -> None:
         laws = layout.transition
+        self._kind = _kind_of(layout)
         self.later = [name for name, law in laws.items() if is_twisted(law)]
         if not self.later:
             raise ValueError(
@@ -103,6 +104,14 @@ class Space:
         self.is_whole = len(domain) == len(laws)
         drawn = [layout.initial[name] for name in self.first] + [laws[name] for name in self.later]
         self.is_gaussian = all(map(is_gaussian, drawn))
+
+    def require_alike(self, layout: Layout) -> None:
+        """Refuse a model whose state has other parts, shapes or kinds of support."""
+        if (kind := _kind_of(layout)) != self._kind:
+            raise ValueError(
+                f"This proposal was made for a state that is {self._kind}, but that of the "
+                f"filter's model is {kind}. Make the proposal from the filter's model."
+            )
 
     def stand_in(
         self, law: Law, frame: Frame, known: Mapping[str, Tensor] | None = None
@@ -193,6 +202,14 @@ class Space:
             around = (self.spans[name].start, self.size - self.spans[name].stop)
             root = root + (pad(own.root, around) if diagonal else pad(own.matrix(), around * 2))
         return StandIn(mean, root, diagonal)
+
+
+def _kind_of(layout: Layout) -> str:
+    def described(name: str, law: Distribution) -> str:
+        support = type(support_of(law)).__name__.lstrip("_")
+        return f"{name} {support}{list(law.event_shape)}".lstrip()
+
+    return ", ".join(described(*part) for part in layout.transition.items())
 
 
 def _alike(first: Coordinates, second: Coordinates) -> bool:

@@ -29,10 +29,13 @@ class Survey:
         self.model, self.space, self.rows = model, space, series.rows
         self.layout = series.resized(count).layout
         self.frame, self.rest, self._maps = self.layout.frame, None, True
-        if not space.is_whole:
-            self.rest = draw(self._step(self._row(0), count).prior(None), self.frame)[0]
-        if not space.is_whole and series.steps > 1:
-            self.rest = draw(self._step(self._row(1), count).prior(self.rest), self.frame)[0]
+        if space.is_whole:
+            return
+        rest = draw(self._step(self._row(0), count).prior(None), self.frame)[0]
+        if series.steps > 1:
+            rest = draw(self._step(self._row(1), count).prior(rest), self.frame)[0]
+        # Opposite points share these values, or their effect would pass for a slope.
+        self.rest = tree_map(lambda leaf: torch.cat([leaf[: count // 2]] * 2), rest)
 
     def log_likelihoods(self, points: Tensor, alike: bool = False) -> Tensor:
         """log g, ``(T, K, *batch)``. If ``alike``, all points share the rest of the state."""
@@ -124,6 +127,13 @@ class Survey:
         count = 1 if alike else len(z)
         rest = tree_map(lambda leaf: leaf[:count].expand(len(z), *leaf.shape[1:]), self.rest)
         return self.space.coordinates.from_vector(z, rest)[0]
+
+
+def seen_components(series: Series) -> Tensor:
+    """Which components ``(T, *batch, E)`` were observed."""
+    rows, lead = series.rows, (series.steps, *series.layout.batch)
+    seen = torch.ones_like(rows.y, dtype=torch.bool) if rows.observed is None else rows.observed
+    return seen.reshape(*lead, -1)
 
 
 def without_copies(model: StateSpaceModel, series: Series) -> Series:
