@@ -22,6 +22,12 @@ class Tracing(Protocol):
 
 ACTIVE: contextvars.ContextVar[Tracing | None] = contextvars.ContextVar("tracing", default=None)
 
+SHIELDED = "torch_hsmc.shielded"
+"""In the metadata of an autograd node, whose hook passes no gradient back from an infinite result.
+
+A trace cannot see a node's hooks.
+"""
+
 
 def tracing() -> Tracing | None:
     """The trace that this thread is making, if any."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
+from torch.nn.utils import parametrize
 from torch.utils._pytree import tree_map_only
 
 from ..core.faults import InferenceWarning
@@ -134,6 +135,8 @@ class Compiler:
     # The user's options for torch.compile, which an older pickle lacks.
     _options: Pairs = ()
     _arguments: Pairs = ()
+    # For the last two owners, since training may take turns with a filter and a variant of it.
+    _memos: tuple[tuple[Snapshot, dict[object, dict[object, Tree]]], ...] = ()
 
     def __init__(self, choice: CompileChoice) -> None:
         if isinstance(choice, str) and choice not in ("native", "inductor"):
@@ -145,7 +148,7 @@ class Compiler:
         if isinstance(choice, Mapping):
             self.enabled, self.native = True, False
             self._options, self._arguments = _read_options(choice)
-        self._memo: tuple[Snapshot, dict[object, dict[object, Tree]]] | None = None
+        self._memos = ()
         self._origin: Compiler | None = None
         self.insists, self._python_wrapper = choice == "native", False
         self._reason, self._failure = "" if self.native else f"compile={choice!r}", ""
@@ -171,14 +174,17 @@ class Compiler:
             torch.is_autocast_enabled("cpu"),
             torch.autograd.forward_ad._current_level,
         )
-        kept = self._memo
-        if kept is None or kept[0].root is not owner or not kept[0].holds() or am_i_wrapped():
+        kept = next((each for each in self._memos if each[0].root is owner), None)
+        # No snapshot sees Pyro's handlers, or the values that parametrize.cached() holds.
+        hidden = am_i_wrapped() or parametrize._cache_enabled
+        if kept is None or hidden or not kept[0].holds():
+            others = [each for each in self._memos if each is not kept]
             kept = Snapshot(owner, Compiler), {}
-            self._memo = None if am_i_wrapped() else kept
+            self._memos = () if hidden else (kept, *others[:1])
         return kept[0], kept[1].setdefault(switches, {})
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_memo": None}
+        return {**vars(self), "_memos": ()}
 
     def fall_back(self, cause: Unsupported) -> None:
         """Take note that a run cannot use the native engine."""

@@ -27,6 +27,7 @@ _TRUSTED = {
 _UNSEEN = {
     *("eval", "exec", "globals", "open", "input", "__import__", "__globals__"),
     *("random", "load", "loadtxt", "genfromtxt", "fromfile", "param", "get_param_store"),
+    "_version",  # Of a tensor, which an optimiser changes.
 }
 _CONSTANTS = (
     *(type(None), type(...), int, float, complex, str, bytes, range, slice, enum.Enum),

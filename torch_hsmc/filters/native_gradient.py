@@ -15,6 +15,7 @@ from ..gradients.copying import Inclusive
 from ..laws.parts import log_density
 from .native import NativeSteps
 from .recording import Carry, Record
+from .selection import Selection
 
 
 def inheritance_of(estimator: Estimator, by_density: bool) -> Inheritance:
@@ -37,6 +38,10 @@ class LearningSteps(NativeSteps):
             raise Unsupported("its policy does not say how a gradient passes through resampling")
         return estimator
 
+    def _has_selection(self) -> bool:
+        """Only such a filter credits its proposal, and changes its estimator at a bound."""
+        return isinstance(getattr(self.owner, "selection", None), Selection)
+
     def needs_gradient(self) -> bool:
         return False  # None beyond what these steps give.
 
@@ -47,7 +52,7 @@ class LearningSteps(NativeSteps):
     def recipe(self) -> Recipe:
         recipe, owner = super().recipe(), self.owner
         learning = Learning(
-            inheritance_of(self._estimator(), self.layout.bounded_by_state),
+            inheritance_of(self._estimator(), self.layout.bounded_by_state and self._has_selection()),
             self._link,
             owner.compiler.lasting_memo(owner)[0].learned,
             self._summarise,
@@ -61,9 +66,9 @@ class LearningSteps(NativeSteps):
 
     def _with_proposal(self, particles: Tree, log_proposal: Tensor | None, like: Tensor) -> Tree:
         """A guided filter also carries the log-density of its draws that have no gradient."""
-        if getattr(self.owner, "proposal", None) is None:
+        if getattr(self.owner, "proposal", None) is None or not self._has_selection():
             if log_proposal is not None:
-                raise Unsupported("its mutation gives log_proposal, and it has no proposal")
+                raise Unsupported("its mutation gives log_proposal, and it is no guided ParticleFilter")
             return particles
         found = torch.zeros_like(like) if log_proposal is None else log_proposal
         return {**particles, "log_proposal": found.to(like.dtype).expand(like.shape)}

@@ -16,6 +16,7 @@ from torch.nn.functional import logsigmoid
 
 from ..core import calculus
 from ..core.devices import wide_dtype
+from ..core.tracing import SHIELDED
 from .placement import unexpanded
 
 Trials = td.Bernoulli | td.Binomial | td.Geometric | td.NegativeBinomial
@@ -49,6 +50,7 @@ def _shielded(parameter: Tensor) -> Tensor:
             for node in filter(None, nodes):
                 if node.name().startswith(_SINGULAR):
                     node.register_hook(_keep_zeros)
+                    node.metadata[SHIELDED] = True
             nodes = [later for node in filter(None, nodes) for later, _ in node.next_functions]
     return parameter
 

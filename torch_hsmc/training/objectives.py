@@ -21,12 +21,16 @@ def filter_for(objective: str, base: Filter, inclusive: bool) -> Filter:
     """
     if not isinstance(base, ParticleFilter) or not (inclusive or objective in ("iwae", "elbo")):
         return base
-    own = base.selection
-    threshold, estimator = (own.threshold, Inclusive()) if inclusive else (0.0, own.estimator)
-    return base.variant(
-        selection=Selection(own.resampler, threshold, own.criterion, estimator),
-        num_particles=1 if objective == "elbo" else base.num_particles,
-    )
+    # The native engine traces each new filter, so a variant is kept while its base is unchanged.
+    kept = base.compiler.lasting_memo(base)[1] if base.compiler.native else {}
+    if (key := (filter_for, objective, inclusive)) not in kept:
+        own = base.selection
+        threshold, estimator = (own.threshold, Inclusive()) if inclusive else (0.0, own.estimator)
+        kept[key] = base.variant(
+            selection=Selection(own.resampler, threshold, own.criterion, estimator),
+            num_particles=1 if objective == "elbo" else base.num_particles,
+        )
+    return kept[key]
 
 
 def check(objective: str, base: Filter) -> None:

@@ -54,7 +54,7 @@ class Reversal:
             saved[3 + count :],
         )
         steps, substeps, series = len(timed), substepped.shape[1], launcher.plan.series
-        of_factors, *given = [None if slope is None else slope.contiguous() for slope in slopes]
+        of_factors, *given = map(_in_memory, slopes)
         if of_factors is None:
             of_factors = torch.zeros(steps, series, dtype=launcher.dtype, device="cpu")
         found = [
@@ -74,6 +74,18 @@ class Reversal:
         parts = zip((of_fixed, of_timed, of_substepped), self.code.places, saved, strict=False)
         parents = dict(zip(self.learned, found, strict=True))
         return [*(_gathered(*part) for part in parts), *map(parents.get, range(count))]
+
+
+def _in_memory(slope: Tensor | None) -> Tensor | None:
+    """``slope`` as the runtime reads it. Autograd has zeros and negations that it never writes."""
+    if slope is None or slope._is_zerotensor():
+        return None
+    if not torch._C._has_storage(slope):
+        raise RuntimeError(
+            "A compiled filter takes one gradient at a time. Leave out vectorize=True or "
+            "is_grads_batched=True, or pass compile=False to the filter."
+        )
+    return slope.resolve_neg().contiguous()
 
 
 def _gathered(sums: Tensor, places: Tensor, pool: Tensor) -> Tensor | None:

@@ -15,6 +15,7 @@ from torch._ops import OpOverload
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge, Node
 
+from ...core.devices import full_precision
 from ...core.tree import T, Tree, leaves, rebuild, tree_map
 from .replay import tensors_in
 from .scattering import SCATTERS
@@ -66,6 +67,11 @@ def _unpack(saved: tuple[Tensor, int]) -> Tensor:
     if saved[0]._version != saved[1]:
         raise RuntimeError("a tensor that the gradient needs has been changed in place")
     return saved[0]
+
+
+def saving_plainly() -> torch.autograd.graph.saved_tensors_hooks:
+    """Hide what autograd saves from a checkpoint around the run, which needs the same each time."""
+    return torch.autograd.graph.saved_tensors_hooks(_pack, _unpack)
 
 
 class LearningTracer(Tracer):
@@ -144,8 +150,7 @@ class LearningTracer(Tracer):
         learned, first = self._learned.get(name, set()), len(self.entries)
         numbered, roots = self._rooted(dict(enumerate(inputs)), learned)
         given = tuple(numbered.values())
-        # A checkpoint around the run must not take the trace's tensors for its own.
-        with torch.autograd.graph.saved_tensors_hooks(_pack, _unpack):
+        with saving_plainly():
             results = self.run_stage(name, function, given)
         *carried, last = leaves(results)  # The last is the log-gain, or the log-density.
         self._border(last)
@@ -182,7 +187,7 @@ class LearningTracer(Tracer):
         self.repeat_entries(stage.entries)
         self.note(Entry("turn"))
         self._turned, roots = True, list(stage.roots.values())
-        with self.recording(()):
+        with full_precision(torch.device("cpu")), self.recording(()):
             if name == "mutate" and self._loop is not None:
                 found = self._pull_through(self._loop, outputs, given, roots)
             else:

@@ -158,6 +158,7 @@ _KERNELS: dict[object, Kernel | str] = {}
 _KEPT, _CHANGES = 256, 8
 
 
+@torch.no_grad()
 def _require_steady(replay: Replay, rows: Tree) -> None:
     """Refuse, before anything is built, a step that would have to be traced again and again."""
     if replay.assumptions:

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.devices import full_precision
 from ...core.tree import Tree
 from .trace import POOLS, Level
 
 _ZERO, _TRUE = torch.zeros(1, dtype=torch.float64, device="cpu"), torch.tensor([True], device="cpu")
 _NO_SUBSTEPS, _NO_ASSUMPTIONS = _ZERO[None], _TRUE[:0]
+_CPU = torch.device("cpu")
 _UNREAD = _ZERO[:0].view(0, 0, 0), _NO_ASSUMPTIONS[None]
 
 
@@ -144,6 +146,10 @@ class Replay:
             return Tables(fixed, timed[None], *_UNREAD)
         return Tables(fixed, timed[None], substepped[None].contiguous(), (holds & later)[None])
 
+    def reads_only(self, tensors: Sequence[Tensor]) -> bool:
+        """Whether all its sources are among ``tensors``."""
+        return {*map(id, self._sources.values())} <= {*map(id, tensors)}
+
     def numbers(self, row: Sequence[Tensor]) -> list[float]:
         """The timed pool of one step, if the replay ``is_bare``."""
         found: list[float] = []
@@ -167,13 +173,14 @@ class Replay:
 
     def _compute(self, level: Level, values: dict[int, Tensor]) -> Tensor:
         """Add the results of ``level`` to ``values``, and say whether each assumption holds."""
-        for function, arguments, options, refs in self._operations[level]:
-            named = options and {key: _filled(values, item) for key, item in options.items()}
-            out = function(*[_filled(values, item) for item in arguments], **named)
-            if isinstance(out, Tensor):
-                values[refs[0].number] = out
-            else:
-                values.update(zip([ref.number for ref in refs], tensors_in(out), strict=True))
+        with full_precision(_CPU):  # Whatever autocast did to the step is in the record already.
+            for function, arguments, options, refs in self._operations[level]:
+                named = options and {key: _filled(values, item) for key, item in options.items()}
+                out = function(*[_filled(values, item) for item in arguments], **named)
+                if isinstance(out, Tensor):
+                    values[refs[0].number] = out
+                else:
+                    values.update(zip([ref.number for ref in refs], tensors_in(out), strict=True))
         holds = [
             (values[ref.number] == value).reshape(1) if ref.level is level else _TRUE
             for ref, value, _ in self.assumptions

@@ -14,6 +14,7 @@ from ...core.tree import Tree, leaves, tree_map
 from .backward import Reversal
 from .elementwise import BAD_CHANCE, FAILED_CHECK, OUT_OF_RANGE, ZERO_DIVISOR
 from .launch import Launcher, Results
+from .learning import saving_plainly
 from .program import changing, kinds, prepare
 from .recipe import Outcome, Recipe
 from .replay import Tables
@@ -48,6 +49,7 @@ class Runner:
     ) -> None:
         self.recipe, self.frame, self.dtype, self.start = recipe, frame, dtype, start
         self.programs, self._traces = programs, 0
+        self._passing: Programs = {}  # Those that hold for this run alone.
         self._error: Exception | None = None
 
     def advance(
@@ -106,7 +108,7 @@ class Runner:
         """The program of the next step, and the tables of as many steps as it holds for."""
         parents = None if before is None else before.particles
         key = key_of(self.frame, self.dtype, parents, rows)
-        known = self.programs.get(key)
+        known = self._passing.get(key) or self.programs.get(key)
         if isinstance(known, str):
             raise Unsupported(known)
         try:
@@ -116,19 +118,26 @@ class Runner:
                 raise Unsettled
             steps = 1 if before is None else self._stretch(launcher)
             given = [leaf[:steps] if len(leaf) > steps else leaf for leaf in leaves(rows)]
-            tables = launcher.program.tables(given)
+            replay, learning = launcher.program.replay, self.recipe.learning
+            # An earlier run's program may be tried in vain.
+            with saving_plainly() if learning and replay.assumptions else contextlib.nullcontext():
+                tables = launcher.program.tables(given)
         except Unsupported:
             raise
         except Exception as error:
             raise Untraceable(f"tracing it raised {type(error).__name__}: {error}"[:300]) from error
-        if not launcher.program.replay.assumptions or tables.holds.all():
-            self.programs[key] = launcher
+        if not replay.assumptions or tables.holds.all():
+            if launcher is not known:
+                # Any other source is from a cache of torch's or Pyro's, which no snapshot sees.
+                lasts = learning is None or replay.reads_only(learning.sources)
+                (self.programs if lasts else self._passing)[key] = launcher
             return launcher, tables
         step, assumption = (~tables.holds).nonzero()[0].tolist()
         self.programs.pop(key, None)
+        self._passing.pop(key, None)
         self._traces += 1
         if self._traces > _RETRACES + done // 64 or (known is None and not step):
-            raise changing(launcher.program.replay, assumption)
+            raise changing(replay, assumption)
         if not step:
             return self._ready(before, rows, done)
         return launcher, tables.first(step)

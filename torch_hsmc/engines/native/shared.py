@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.tracing import SHIELDED
 from .replay import Assumption, Operation, Ref, Replay, refs_in, tensors_in
 from .trace import POOLS, Level, Pooled, Unsupported, whereabouts
 
@@ -71,6 +72,7 @@ class Shared:
     def __init__(self) -> None:
         self.learns, self._substeps, self._assumptions = False, 0, list[Assumption]()
         self._steps: list[Operation] = []
+        self._results: dict[int, Tensor] = {}  # By the number of the step that made each.
         self._sources: dict[int, Tensor] = {}
         self._differentiable: set[int] = set()
         self._learned: set[tuple[Level, int]] = set()
@@ -194,6 +196,7 @@ class Shared:
             self._assume(given[0], out)  # type: ignore[arg-type]
         elif results := list(tensors_in([out])):
             replayed = _for_vmap(operation, results[0].shape)
+            self._results[len(self._steps)] = results[0]
             for pair in zip(
                 results, self._record(replayed, given, named, len(results)), strict=True
             ):
@@ -304,7 +307,11 @@ class Shared:
         ]
         inputs = self._sources, self._rows, self._counter, self._substeps
         wanted = [*(piece for pool in pools for piece in pool), *(a.ref for a in self._assumptions)]
-        return Replay(_needed(self._steps, wanted), pools, self._assumptions, *inputs)
+        steps = list(self._steps)
+        for number, result in self._results.items():
+            if result.grad_fn is not None and SHIELDED in result.grad_fn.metadata:
+                steps[number] = steps[number]._replace(function=_shielded(steps[number].function))
+        return Replay(_needed(steps, wanted), pools, self._assumptions, *inputs)
 
 
 def _needed(operations: Sequence[Operation], wanted: Sequence[object]) -> list[Operation]:
@@ -317,6 +324,18 @@ def _needed(operations: Sequence[Operation], wanted: Sequence[object]) -> list[O
             numbers.update(ref.number for ref in refs_in((*arguments, *options.values())))
             kept.append(operation)
     return kept[::-1]
+
+
+def _shielded(function: Callable) -> Callable:
+    """An elementwise ``function``, with no gradient where its result is infinite."""
+
+    def shielded(*arguments: object, **options: object) -> Tensor:
+        plain = function(*arguments, **options).detach()
+        infinite = plain.isinf()
+        safe = [torch.where(infinite, 0.5, x) if isinstance(x, Tensor) else x for x in arguments]
+        return torch.where(infinite, plain, function(*safe, **options).to(plain.dtype))
+
+    return shielded
 
 
 def _for_vmap(operation: torch._ops.OpOverload, shape: torch.Size) -> Callable:
