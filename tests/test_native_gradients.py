@@ -9,12 +9,17 @@ from checks import assert_mean
 from test_native_lowering import CELL, KINDS, MATRIX, TABLE, THETA, random_program
 from test_simulators import REPORTS, TIMES, BirthDeath, enumerated
 from torch import nn
+from torch.nn.utils import parametrize
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 from twinned import gradients, twinned
-from zoo import SERIES, Chain, Scalar, model_of, persistent, vector_model
+from zoo import SERIES, Chain, Pulled, Scalar, model_of, persistent, vector_model
 
 import torch_hsmc as hsmc
 from torch_hsmc.engines.native import program
+from torch_hsmc.filters.native_gradient import LearningSteps
+from torch_hsmc.filters.recording import Outputs, Recorder
+from torch_hsmc.training import objectives
 
 t = torch.tensor
 slow = pytest.mark.slow
@@ -244,7 +249,7 @@ def filled(theta):
 
 def unseen(theta):
     with torch.no_grad():
-        return theta.exp()
+        return theta.exp(), theta[:2]  # The view says that it needs a gradient, and passes none.
 
 
 def test_the_gradient_is_autograds_wherever_that_is_cut_or_changed():
@@ -252,7 +257,9 @@ def test_the_gradient_is_autograds_wherever_that_is_cut_or_changed():
     outside, part = theta.tanh(), theta[2]
 
     def transition(x):
-        cut = theta.detach()[:2] * theta[:2] * unseen(theta)[1:] + x.detach() * part
+        grown, view = unseen(theta)
+        cut = theta.detach()[:2] * theta[:2] * grown[1:] + x.detach() * part
+        cut = cut + (view * theta[1:] + x * view[0]).sin()
         return dist.Normal(Doubled.apply(x) @ filled(theta) / 2 + cut, outside[1]).to_event(1)
 
     initial = dist.Normal(torch.zeros(2), 1.0).to_event(1)
@@ -425,6 +432,97 @@ def test_an_extinct_series_passes_no_gradient_on():
         return torch.autograd.grad(result.log_factors.sum(), a)
 
     assert_close(*twinned(model, 20, run))
+
+
+def seeded_score(pf, call=lambda pf: pf(SERIES).log_evidence):
+    torch.manual_seed(1)
+    return torch.autograd.grad(call(pf), list(pf.parameters()))
+
+
+def test_a_cached_parametrization_is_never_stale():
+    model = parametrize.register_parametrization(Scalar(), "a", nn.Tanh())
+    pf = native(model, 20)
+
+    def cached(pf):
+        with parametrize.cached():
+            assert model.a.requires_grad
+            return pf(SERIES).log_evidence
+
+    seeded_score(pf, cached)
+    model.parametrizations.a.original.data += 0.5
+    assert_close(seeded_score(pf, cached), seeded_score(native(model, 20)))
+
+
+def test_a_checkpoint_around_a_run_that_branches_on_the_time():
+    class Changing(Scalar):
+        def transition(self, x, ctx):
+            return dist.Normal((self.a.tanh() if ctx.t < 3 else self.a.sin()) * x, self.q)
+
+    def around(pf):
+        return checkpoint(lambda: pf(SERIES).log_evidence, use_reentrant=False)
+
+    found = seeded_score(native(Changing(), 20), around)
+    assert_close(found, seeded_score(native(Changing(), 20, checkpoint=2)))
+
+
+def test_autocast_stays_out_of_a_product_that_is_kept_from_it():
+    torch.set_default_dtype(torch.float32)
+    model = Scalar()
+
+    def transition(x, ctx):
+        with torch.autocast("cpu", enabled=False):
+            return dist.Normal((model.a.view(1, 1) @ t([[1.013]]))[0, 0] * x, 1.0)
+
+    def rounded(pf):
+        with torch.autocast("cpu"):
+            return pf(SERIES).log_evidence
+
+    model.transition = transition
+    assert_close(seeded_score(native(model, 20), rounded), seeded_score(native(model, 20)))
+
+
+@pytest.mark.parametrize("logits", [lambda a, b: (a / b).log(), lambda a, b: -(b / a).log()])
+def test_a_shared_mean_of_zero_has_a_finite_gradient(logits):
+    model = model_of(lambda: dist.Poisson(2.0), None, lambda x: dist.Poisson(x + 1))
+    p = model.p = learned(rate=1.5, size=3.0)
+    model.transition = lambda x, ctx: dist.Bernoulli(
+        logits=logits(p["rate"] * ctx.inputs, p["size"])
+    )
+    assert_same_gradient(model, t([1.0, 2, 0, 3]), inputs=t([1.0, 2, 0, 1]))
+
+
+def test_a_filter_of_ones_own_stays_pathwise_where_the_support_moves():
+    model = Scalar()
+    model.observation = lambda x, ctx: dist.Pareto(1e-3 * x.sigmoid(), 2.0)
+    pf = hsmc.Filter(model, 20, compile="native")
+    recorder = Recorder(pf, pf.prepare([1.0, 2.0]).layout, Outputs())
+    assert recorder.layout.bounded_by_state
+    assert LearningSteps(recorder, 0).recipe().learning.inheritance.share == 0
+
+
+@pytest.mark.parametrize("objective", ["iwae", "inclusive-kl"])
+def test_an_objectives_variant_is_traced_once_and_follows_its_filter(objective, monkeypatch):
+    pf = native(Scalar(), 20, proposal=Pulled())
+
+    def variant():
+        return objectives.filter_for(objective, pf, objective == "inclusive-kl")
+
+    for each in (variant(), pf):
+        each(SERIES)
+    pf.model.a.data += 0.1
+    monkeypatch.setattr(program, "_trace", None)
+    assert variant()(SERIES).engine.name == pf(SERIES).engine.name == "native"
+    pf.num_particles = 30
+    assert variant().num_particles == 30
+
+
+def test_gradients_that_autograd_has_not_written_out():
+    model = Scalar()
+    with torch.autograd.set_detect_anomaly(True):
+        log_factors = native(model, 20)(SERIES).log_factors
+    with pytest.raises(RuntimeError, match="one gradient at a time"):
+        torch.autograd.grad(log_factors, model.a, torch.eye(6), True, is_grads_batched=True)
+    assert torch.autograd.grad(log_factors.sgn().sum(), model.a)[0] == 0
 
 
 def test_a_second_derivative_is_refused():

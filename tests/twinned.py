@@ -7,6 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_hsmc as hsmc
 from torch_hsmc.core.tracing import tracing
 from torch_hsmc.core.tree import join, leaves
+from torch_hsmc.engines.native.trace import Unsupported
 from torch_hsmc.filters.native_gradient import LearningSteps
 
 
@@ -30,6 +31,8 @@ class Noting(hsmc.ParticleFilter):
     """Its particles carry the draws that made them."""
 
     def mutate(self, parents, step):
+        if tracing() and parents["state"] is None:
+            raise Unsupported("both twins take the first step eagerly, even if it has no gradient")
         draws = {}
 
         def note(drawn):

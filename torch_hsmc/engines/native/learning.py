@@ -19,6 +19,7 @@ from ...core.devices import full_precision
 from ...core.tree import T, Tree, leaves, rebuild, tree_map
 from .replay import tensors_in
 from .scattering import SCATTERS
+from .shared import passes_gradient
 from .trace import Entry, Pooled, Unsupported
 from .tracer import Tracer
 
@@ -111,7 +112,7 @@ class LearningTracer(Tracer):
             self._ends.add(_key_of(tensor))
 
     def _border(self, tensor: Tensor) -> None:
-        if tensor.requires_grad and tensor.numel() and not self.owns(tensor):
+        if tensor.numel() and not self.owns(tensor) and passes_gradient(tensor):
             self._borders[_key_of(tensor)] = self.shared.pool(tensor)
 
     def dispatch(self, func: OpOverload, args: tuple, options: dict, is_own: bool) -> object:
@@ -187,7 +188,9 @@ class LearningTracer(Tracer):
         self.repeat_entries(stage.entries)
         self.note(Entry("turn"))
         self._turned, roots = True, list(stage.roots.values())
-        with full_precision(torch.device("cpu")), self.recording(()):
+        # Both switches belong to the forward pass. The run's own node is checked for anomalies.
+        unchecked = torch.autograd.set_detect_anomaly(False)
+        with unchecked, full_precision(torch.device("cpu")), self.recording(()):
             if name == "mutate" and self._loop is not None:
                 found = self._pull_through(self._loop, outputs, given, roots)
             else:

@@ -35,6 +35,17 @@ def address(tensor: Tensor) -> int:
     return tensor.untyped_storage().data_ptr() if has_memory else 0
 
 
+def passes_gradient(tensor: Tensor) -> bool:
+    """Whether autograd goes on from it. A view made under ``no_grad`` only claims that it does."""
+    base = tensor._base
+    if base is None or not (tensor.requires_grad and base.requires_grad):
+        return tensor.requires_grad
+    node = tensor.grad_fn
+    while node is not None and node is not base.grad_fn and node.next_functions:
+        node = node.next_functions[0][0]
+    return node is not None
+
+
 def _layout(tensor: Tensor) -> _Layout:
     return _Layout(tensor.shape, tensor.stride(), int(tensor.storage_offset()), tensor.dtype)
 
@@ -156,7 +167,7 @@ class Shared:
         if layout not in known:
             flat, size = self._whole(item)
             known[layout] = self._record(Tensor.__getitem__, (flat, _places(layout, size)), {})[0]
-        is_cut = cuts and self.learns and item.is_floating_point() and not item.requires_grad
+        is_cut = cuts and self.learns and item.is_floating_point() and not passes_gradient(item)
         return known[layout]._replace(cut=is_cut)
 
     def _whole(self, tensor: Tensor) -> tuple[Ref | Tensor, int]:
