@@ -52,7 +52,9 @@ class LearningSteps(NativeSteps):
     def recipe(self) -> Recipe:
         recipe, owner = super().recipe(), self.owner
         learning = Learning(
-            inheritance_of(self._estimator(), self.layout.bounded_by_state and self._has_selection()),
+            inheritance_of(
+                self._estimator(), self.layout.bounded_by_state and self._has_selection()
+            ),
             self._link,
             owner.compiler.lasting_memo(owner)[0].learned,
             self._summarise,
@@ -68,7 +70,9 @@ class LearningSteps(NativeSteps):
         """A guided filter also carries the log-density of its draws that have no gradient."""
         if getattr(self.owner, "proposal", None) is None or not self._has_selection():
             if log_proposal is not None:
-                raise Unsupported("its mutation gives log_proposal, and it is no guided ParticleFilter")
+                raise Unsupported(
+                    "its mutation gives log_proposal, and it is no guided ParticleFilter"
+                )
             return particles
         found = torch.zeros_like(like) if log_proposal is None else log_proposal
         return {**particles, "log_proposal": found.to(like.dtype).expand(like.shape)}

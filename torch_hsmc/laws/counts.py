@@ -50,7 +50,7 @@ def _shielded(parameter: Tensor) -> Tensor:
             for node in filter(None, nodes):
                 if node.name().startswith(_SINGULAR):
                     node.register_hook(_keep_zeros)
-                    node.metadata[SHIELDED] = True
+                    node.metadata[SHIELDED] = True  # type: ignore[index]
             nodes = [later for node in filter(None, nodes) for later, _ in node.next_functions]
     return parameter
 

@@ -320,7 +320,7 @@ class Shared:
         wanted = [*(piece for pool in pools for piece in pool), *(a.ref for a in self._assumptions)]
         steps = list(self._steps)
         for number, result in self._results.items():
-            if result.grad_fn is not None and SHIELDED in result.grad_fn.metadata:
+            if result.grad_fn is not None and SHIELDED in result.grad_fn.metadata:  # type: ignore[operator]
                 steps[number] = steps[number]._replace(function=_shielded(steps[number].function))
         return Replay(_needed(steps, wanted), pools, self._assumptions, *inputs)
 
