@@ -15,9 +15,11 @@ from torch._ops import OpOverload
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge, Node
 
+from ...core.devices import full_precision
 from ...core.tree import T, Tree, leaves, rebuild, tree_map
 from .replay import tensors_in
 from .scattering import SCATTERS
+from .shared import passes_gradient
 from .trace import Entry, Pooled, Unsupported
 from .tracer import Tracer
 
@@ -68,6 +70,11 @@ def _unpack(saved: tuple[Tensor, int]) -> Tensor:
     return saved[0]
 
 
+def saving_plainly() -> torch.autograd.graph.saved_tensors_hooks:
+    """Hide what autograd saves from a checkpoint around the run, which needs the same each time."""
+    return torch.autograd.graph.saved_tensors_hooks(_pack, _unpack)
+
+
 class LearningTracer(Tracer):
     """A :class:`Tracer` whose stages can be reversed.
 
@@ -105,7 +112,7 @@ class LearningTracer(Tracer):
             self._ends.add(_key_of(tensor))
 
     def _border(self, tensor: Tensor) -> None:
-        if tensor.requires_grad and tensor.numel() and not self.owns(tensor):
+        if tensor.numel() and not self.owns(tensor) and passes_gradient(tensor):
             self._borders[_key_of(tensor)] = self.shared.pool(tensor)
 
     def dispatch(self, func: OpOverload, args: tuple, options: dict, is_own: bool) -> object:
@@ -144,8 +151,7 @@ class LearningTracer(Tracer):
         learned, first = self._learned.get(name, set()), len(self.entries)
         numbered, roots = self._rooted(dict(enumerate(inputs)), learned)
         given = tuple(numbered.values())
-        # A checkpoint around the run must not take the trace's tensors for its own.
-        with torch.autograd.graph.saved_tensors_hooks(_pack, _unpack):
+        with saving_plainly():
             results = self.run_stage(name, function, given)
         *carried, last = leaves(results)  # The last is the log-gain, or the log-density.
         self._border(last)
@@ -182,7 +188,9 @@ class LearningTracer(Tracer):
         self.repeat_entries(stage.entries)
         self.note(Entry("turn"))
         self._turned, roots = True, list(stage.roots.values())
-        with self.recording(()):
+        # Both switches belong to the forward pass. The run's own node is checked for anomalies.
+        unchecked = torch.autograd.set_detect_anomaly(False)
+        with unchecked, full_precision(torch.device("cpu")), self.recording(()):
             if name == "mutate" and self._loop is not None:
                 found = self._pull_through(self._loop, outputs, given, roots)
             else:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.tracing import SHIELDED
 from .replay import Assumption, Operation, Ref, Replay, refs_in, tensors_in
 from .trace import POOLS, Level, Pooled, Unsupported, whereabouts
 
@@ -32,6 +33,17 @@ def address(tensor: Tensor) -> int:
     """What the views of one piece of memory have in common, or 0 for an empty tensor."""
     has_memory = tensor.numel() and not tensor._is_zerotensor()  # Autograd makes such zeros.
     return tensor.untyped_storage().data_ptr() if has_memory else 0
+
+
+def passes_gradient(tensor: Tensor) -> bool:
+    """Whether autograd goes on from it. A view made under ``no_grad`` only claims that it does."""
+    base = tensor._base
+    if base is None or not (tensor.requires_grad and base.requires_grad):
+        return tensor.requires_grad
+    node = tensor.grad_fn
+    while node is not None and node is not base.grad_fn and node.next_functions:
+        node = node.next_functions[0][0]
+    return node is not None
 
 
 def _layout(tensor: Tensor) -> _Layout:
@@ -71,6 +83,7 @@ class Shared:
     def __init__(self) -> None:
         self.learns, self._substeps, self._assumptions = False, 0, list[Assumption]()
         self._steps: list[Operation] = []
+        self._results: dict[int, Tensor] = {}  # By the number of the step that made each.
         self._sources: dict[int, Tensor] = {}
         self._differentiable: set[int] = set()
         self._learned: set[tuple[Level, int]] = set()
@@ -154,7 +167,7 @@ class Shared:
         if layout not in known:
             flat, size = self._whole(item)
             known[layout] = self._record(Tensor.__getitem__, (flat, _places(layout, size)), {})[0]
-        is_cut = cuts and self.learns and item.is_floating_point() and not item.requires_grad
+        is_cut = cuts and self.learns and item.is_floating_point() and not passes_gradient(item)
         return known[layout]._replace(cut=is_cut)
 
     def _whole(self, tensor: Tensor) -> tuple[Ref | Tensor, int]:
@@ -194,6 +207,7 @@ class Shared:
             self._assume(given[0], out)  # type: ignore[arg-type]
         elif results := list(tensors_in([out])):
             replayed = _for_vmap(operation, results[0].shape)
+            self._results[len(self._steps)] = results[0]
             for pair in zip(
                 results, self._record(replayed, given, named, len(results)), strict=True
             ):
@@ -304,7 +318,11 @@ class Shared:
         ]
         inputs = self._sources, self._rows, self._counter, self._substeps
         wanted = [*(piece for pool in pools for piece in pool), *(a.ref for a in self._assumptions)]
-        return Replay(_needed(self._steps, wanted), pools, self._assumptions, *inputs)
+        steps = list(self._steps)
+        for number, result in self._results.items():
+            if result.grad_fn is not None and SHIELDED in result.grad_fn.metadata:  # type: ignore[operator]
+                steps[number] = steps[number]._replace(function=_shielded(steps[number].function))
+        return Replay(_needed(steps, wanted), pools, self._assumptions, *inputs)
 
 
 def _needed(operations: Sequence[Operation], wanted: Sequence[object]) -> list[Operation]:
@@ -317,6 +335,18 @@ def _needed(operations: Sequence[Operation], wanted: Sequence[object]) -> list[O
             numbers.update(ref.number for ref in refs_in((*arguments, *options.values())))
             kept.append(operation)
     return kept[::-1]
+
+
+def _shielded(function: Callable) -> Callable:
+    """An elementwise ``function``, with no gradient where its result is infinite."""
+
+    def shielded(*arguments: object, **options: object) -> Tensor:
+        plain = function(*arguments, **options).detach()
+        infinite = plain.isinf()
+        safe = [torch.where(infinite, 0.5, x) if isinstance(x, Tensor) else x for x in arguments]
+        return torch.where(infinite, plain, function(*safe, **options).to(plain.dtype))
+
+    return shielded
 
 
 def _for_vmap(operation: torch._ops.OpOverload, shape: torch.Size) -> Callable:
