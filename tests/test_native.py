@@ -370,12 +370,23 @@ def test_each_engine_says_why_it_ran(traced_beside_native):
         engine(compile="fast")
 
 
+def test_a_large_network_is_left_to_inductor(traced_beside_native):
+    model, layers = (
+        Scalar(),
+        torch.nn.Sequential(torch.nn.Linear(1, 9000), torch.nn.Linear(9000, 1)),
+    )
+    model.transition = lambda x, ctx: dist.Normal(layers(x[..., None])[..., 0], 1.0)
+    name, reason = hsmc.ParticleFilter(model, 2, compile=True)(Y[:2]).engine
+    assert name != "native" and "18,000 multiplications" in reason
+
+
 def test_a_gradient_is_never_lost_to_the_native_engine(traced_beside_native):
     a, model = t(0.69, requires_grad=True), Scalar().requires_grad_(False)
     with torch.enable_grad():
         assert hsmc.ParticleFilter(model, 8, compile=True)(Y).engine.name == "native"
         model.transition = lambda x, ctx: dist.Normal(a * x, 1.0)
-        assert hsmc.ParticleFilter(model, 8, compile=True)(Y).log_evidence.requires_grad
+        result = hsmc.ParticleFilter(model, 8, compile=True)(Y)
+    assert result.engine.name == "native" and torch.autograd.grad(result.log_evidence, a)[0] != 0
 
 
 def test_without_a_compiler_it_warns_once_and_goes_on(monkeypatch):

@@ -445,7 +445,6 @@ def test_a_cached_parametrization_is_never_stale():
 
     def cached(pf):
         with parametrize.cached():
-            assert model.a.requires_grad
             return pf(SERIES).log_evidence
 
     seeded_score(pf, cached)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.nn.utils import parametrize
 
 from ..core.faults import FactorisationsAsNaN
 from ..core.tree import Tree, leaves, shapes_of, tree_map
@@ -207,7 +208,16 @@ def _found(covariates: Tree) -> list[Covariate]:
     return leaves(covariates)  # type: ignore[return-value]
 
 
+def _fill_cache(model: Model) -> None:
+    """Else ``parametrize.cached()`` would keep the trial's values, which have no gradient."""
+    if parametrize._cache_enabled and isinstance(model, torch.nn.Module):
+        for module in filter(parametrize.is_parametrized, model.modules()):
+            for name in module.get_submodule("parametrizations")._modules:
+                getattr(module, name)
+
+
 def _visit(model: Model, frame: Frame, covariates: Tree, t: int) -> Layout:
+    _fill_cache(model)
     # These draws leave the random stream alone, so a resumed run repeats an unbroken one.
     probe = Probe(widening=frame.shape[0] == 1)
     with torch.no_grad(), reporting_rounded_products(frame.device), FactorisationsAsNaN(), probe:

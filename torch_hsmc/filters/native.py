@@ -26,6 +26,10 @@ if TYPE_CHECKING:
 # Quantiles and errors come from the clouds of as many steps as hold this many numbers.
 _RANKED_NUMBERS = 2**22
 
+# The engine takes a network through one series' particles at a time, and torch through all series'
+# at once. scripts/scaling.py measures where that is the quicker.
+_PRODUCTS_EACH, _MOST_PRODUCTS = 6000, 2**17
+
 
 class NativeSteps:
     """``carry, records = native(carry, rows, done)``, for as many rows as it takes at once."""
@@ -117,6 +121,7 @@ class NativeSteps:
             raise NeedsGradient
         require_described(owner)
         scheme, threshold, tilts, _ = owner.policy()
+        most = min(_PRODUCTS_EACH * self.layout.frame.shape[0], _MOST_PRODUCTS)
         return Recipe(
             self.mutate,
             self.measure,
@@ -124,6 +129,7 @@ class NativeSteps:
             scheme,
             threshold,
             (lambda particles: particles["state"]) if asked.reads_clouds else None,
+            most_products=math.inf if owner.compiler.insists else most,
         )
 
     def needs_gradient(self) -> bool:

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from .tracer import Tracer
 STAGES = ("mutate", "measure", "tilt", "second_tilt")
 _REVERSALS = ("reverse_mutate", "link", "reverse_link")
 _PREAMBLE = '#include "stage.h"\nusing namespace hsmc;\n'
+_PRODUCTS = (torch.ops.aten.mm, torch.ops.aten.addmm, torch.ops.aten.bmm, torch.ops.aten.baddbmm)
 _SIZES = (5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
 _BY_POSITION = "it treats its particles differently, or uses their number"
 
@@ -137,6 +139,11 @@ def prepare(
     while (traced := trace(size)) is None:
         pass
     tracer, replay = traced.tracer, traced.tracer.shared.replay()
+    if (products := _products(tracer)) > recipe.most_products:
+        raise Unsupported(
+            f"its network takes {products:,} multiplications a particle, at which torch's own "
+            "matrix products are quicker"
+        )
     # Equal entries are not enough: in another model, a shared number may count the particles.
     key = (tuple(tracer.entries), frozenset(tracer.authors), size, batch, dtype, build.compiler())
     if key not in _KERNELS:
@@ -156,6 +163,16 @@ def prepare(
 
 _KERNELS: dict[object, Kernel | str] = {}
 _KEPT, _CHANGES = 256, 8
+
+
+def _products(tracer: Tracer) -> int:
+    """The multiplications in one particle's matrix products, going forward."""
+    forward = itertools.takewhile(lambda entry: entry.operation != "begin_again", tracer.entries)
+    found = [
+        entry for entry in forward if getattr(entry.operation, "overloadpacket", 0) in _PRODUCTS
+    ]
+    counts = [math.prod(each.results[0].shape) * each.arguments[-1].shape[-2] for each in found]
+    return sum(counts) // math.prod(tracer.frame)
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """What a filter gives the native engine, and what it gets back."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -71,6 +72,7 @@ class Recipe(NamedTuple):
         trusts_checks: Whether to assume that a check such as ``(scale > 0).all()`` passes, and to
             give the run up if it does not. Running it again is biased toward passing.
         learning: ``None`` if no gradient is needed. Otherwise ``keep`` must pick all branches.
+        most_products: The multiplications in one particle's matrix products at which it is refused.
     """
 
     mutate: Callable[[Tree, Tree, int], tuple[Tree, Tensor, Faults]]
@@ -82,6 +84,7 @@ class Recipe(NamedTuple):
     pair: tuple[int, ...] = ()
     trusts_checks: bool = False
     learning: Learning | None = None
+    most_products: float = math.inf
 
 
 class Past(NamedTuple):
