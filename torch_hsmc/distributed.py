@@ -60,8 +60,8 @@ class Replicates:
 def replicate(module: nn.Module, replicates: int, *args: Any, **kwargs: Any) -> Replicates:
     """Call a filter or a sampler ``replicates`` times in all, with the other arguments.
 
-    The errors are widened as Student's t asks, so that two of them cover about 95% from 4 runs on.
-    An ``InferenceWarning`` tells when one run's Ẑ outweighs all the others'.
+    The errors are widened as Student's t asks, so that two of them cover about 95%. With 2 runs
+    that makes them 6 times as wide. An ``InferenceWarning`` tells when one run's Ẑ outweighs all the others'.
 
     Example:
         >>> pf = hsmc.ParticleFilter(hsmc.models.StochasticVolatility(), 100)

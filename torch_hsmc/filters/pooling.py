@@ -10,6 +10,8 @@ from ..core.tree import align
 from ..core.weights import effective_size, normalise
 
 _EVEN_SHARE, _RECENT_STEPS = 0.8, 4
+# With 2 or 3 runs, Student's t has no variance. Two errors then span its central 95%.
+_QUANTILES = {2: 12.706, 3: 4.303}
 
 
 class PooledEvidence(NamedTuple):
@@ -82,5 +84,6 @@ def mean_error(weights: Tensor, means: Tensor) -> Tensor:
 
 def _student(count: int) -> float:
     """The variance of Student's t, by which a spread that so few runs gave is widened."""
-    freedom = max(count - 1, 3)
-    return freedom / (freedom - 2)
+    if count in _QUANTILES:
+        return (_QUANTILES[count] / 2) ** 2
+    return (count - 1) / (count - 3)

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from ..core.faults import InferenceWarning, of_series
-from ..core.tree import gather
+from ..core.tree import gather, tree_map
 from ..core.weights import group_sums, temper
 from .annealing import Stage
 from .mixing import components
+from .scouts import LostMode
 from .tails import hill_index, pareto_index, upper_tail
 
 FEWEST_CHECKED = 100
@@ -163,6 +164,27 @@ def warn_if_suspect(verdict: Verdict, h: Tensor, log_evidence: Tensor) -> None:
         f"(h = {h[(stage, *problems[0])]:.3g}): {cause}. The log-evidence may be too low by more "
         f"than its standard error says.{others} {mend}. "
         "result.suspect marks the stages.",
+        InferenceWarning,
+        stacklevel=2,
+    )
+
+
+def warn_of_lost_mode(mode: LostMode, lost: Tensor) -> None:
+    """Warn of the first problem that has ``lost`` ``(*batch)`` its ``mode``."""
+    first, *others = lost.nonzero().tolist()
+
+    def shown(leaf: Tensor) -> str:
+        values = leaf[(0, *first)].flatten().tolist()
+        return f"[{', '.join(f'{x:.3g}' for x in values[:6])}{', ...' * (len(values) > 6)}]"
+
+    place = str(tree_map(shown, mode.summit.state)).replace("'", "")
+    more = f" So may that of {len(others)} more series." if others else ""
+    warnings.warn(
+        f"The cloud may not have reached the target of the last stage{of_series(first)}: it has "
+        f"next to no particles in a mode near {place}. The "
+        f"log-evidence is too low by about {mode.shortfall[tuple(first)]:.2g}, or more.{more} "
+        "Tempering starves a mode that is narrower than the others. Start from a mixture with a "
+        "component at each mode, or use many more particles.",
         InferenceWarning,
         stacklevel=2,
     )

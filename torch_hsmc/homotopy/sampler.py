@@ -10,7 +10,7 @@ import torch.utils.checkpoint
 from torch import Tensor, nn
 
 from ..core import arguments, faults
-from ..core.devices import wide_dtype
+from ..core.devices import forked_random, wide_dtype
 from ..core.population import Population
 from ..core.progress import progress_bar
 from ..core.selection import Resampler
@@ -24,10 +24,11 @@ from ..moves.hamiltonian import is_unadjusted
 from ..moves.target import in_chunks
 from ..schedules import Adaptive, ScheduleLike
 from .annealing import Annealer, Stage, bound_term
-from .arrival import FEWEST_CHECKED, Symptoms, judge, symptoms_of, warn_if_suspect
+from .arrival import FEWEST_CHECKED, Symptoms, judge, symptoms_of, warn_if_suspect, warn_of_lost_mode
 from .errors import ErrorTally
 from .path import ExactDraws, PathBridge, TemperedPath
 from .results import HomotopyResult
+from .scouts import LostMode, find_lost_mode
 
 # The trapezium rule is trusted on a stage while δ²·Var(L), and its own correction, are below these.
 _WIDEST_STAGE, _LARGEST_CORRECTION = 1.0, 0.03
@@ -165,13 +166,23 @@ class HomotopySampler(nn.Module):
             record, last = stack(records), stage.after
             if self.validate:
                 faults.report({bridge.source: record.worst}, record.log_factor, unit="stage")
+            mode = None
+            if checked and self.validate:
+                # The search leaves the random stream as a run without it would.
+                with torch.no_grad(), forked_random(bridge.frame.device):
+                    log_mass = record.log_factor.sum(0)
+                    mode = find_lost_mode(bridge.fixed, bridge.start, last, log_mass)
             fisher = self._fisher(bridge, last) if torch.is_grad_enabled() else 0.0
         result = self._result(record, last, tally.standard_error(), fisher, bridge.frame)
-        return self._checked(result, stack(symptoms), record.h) if checked else result
+        return self._checked(result, stack(symptoms), record.h, mode) if checked else result
 
-    def _checked(self, result: HomotopyResult, symptoms: Symptoms, h: Tensor) -> HomotopyResult:
+    def _checked(self, result: HomotopyResult, symptoms: Symptoms, h: Tensor, mode: LostMode | None) -> HomotopyResult:
         error = (result.standard_error.square() + symptoms.overlooked.sum(0)).sqrt()
         verdict = judge(symptoms, error)
+        suspect = verdict.suspect
+        if mode is not None and (lost := mode.shortfall > error).any():
+            warn_of_lost_mode(mode, lost)
+            suspect = torch.cat([suspect[:-1], suspect[-1:] | lost])
         if self.validate:
             warn_if_suspect(verdict, h, result.log_evidence)
         return dataclasses.replace(
@@ -179,7 +190,7 @@ class HomotopySampler(nn.Module):
             standard_error=error,
             tail_index=verdict.tail_index.movedim(0, -1),
             drift=verdict.drift.movedim(0, -1),
-            suspect=verdict.suspect.movedim(0, -1),
+            suspect=suspect.movedim(0, -1),
         )
 
     def _fisher(self, bridge: PathBridge, last: Population) -> Tensor:

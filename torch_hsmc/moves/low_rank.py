@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..core.cloud import standardised
 from ..core.devices import full_precision
+from ..core.products import product
 
 _RANK, _SWEEPS = 16, 2
 # Resampling leaves relatives, so that a cloud holds fewer independent draws than its ESS says.
@@ -44,9 +45,9 @@ class LowRankCloud(NamedTuple):
         return self._stretched(white, 1 / self.stretch) / self.scale
 
     def _stretched(self, vectors: Tensor, factors: Tensor) -> Tensor:
-        with full_precision(vectors.device):
-            along = vectors.movedim(0, -2) @ self.axes
-            return vectors + ((along * (factors - 1).unsqueeze(-2)) @ self.axes.mT).movedim(-2, 0)
+        # Rounding here would part whiten from colour, and a move would not keep its target.
+        along = product(vectors.movedim(0, -2), self.axes) * (factors - 1).unsqueeze(-2)
+        return vectors + product(along, self.axes.mT).movedim(-2, 0)
 
 
 def fit_low_rank(points: Tensor, log_weights: Tensor, fallback: Tensor) -> LowRankCloud:
@@ -65,14 +66,14 @@ def fit_low_rank(points: Tensor, log_weights: Tensor, fallback: Tensor) -> LowRa
         # Subspace iteration, from particles that are far apart in the order of resampling.
         basis = rows[..., :: len(points) // rank, :][..., :rank, :].mT
         for _ in range(_SWEEPS):
-            basis = torch.linalg.qr(rows.mT @ (rows @ basis)).Q
-        scores = rows @ basis
-        values, turn = torch.linalg.eigh(scores.mT @ scores)
+            basis = torch.linalg.qr(product(rows.mT, product(rows, basis))).Q
+        scores = product(rows, basis)
+        values, turn = torch.linalg.eigh(product(scores.mT, scores))
         crowding = _KINSHIP * size * weights.square().sum(0)
         noise = ((size - values.sum(-1, keepdim=True)) / (size - rank)).clamp(min=1e-4)
         kept = values > noise * (1 + crowding.sqrt()).square()
         signal = torch.where(kept, values - noise * (1 + crowding), 0.0)
-        loadings = (basis @ turn) * signal.sqrt().unsqueeze(-2)
+        loadings = product(basis, turn) * signal.sqrt().unsqueeze(-2)
         own = (1 - loadings.square().sum(-1)).maximum(noise / 10).sqrt()
         axes, lengths, _ = torch.linalg.svd(loadings / own.unsqueeze(-1), full_matrices=False)
     return LowRankCloud(mean, spread * own, axes, (1 + lengths.square()).sqrt())
