@@ -12,7 +12,11 @@ from torch.testing import assert_close
 
 import torch_hsmc as hsmc
 from torch_hsmc import moves, schedules
+from torch_hsmc.core.population import Population
 from torch_hsmc.core.weights import uniform_like
+from torch_hsmc.homotopy.arrival import warn_of_lost_mode
+from torch_hsmc.homotopy.path import PathBridge
+from torch_hsmc.homotopy.scouts import find_lost_mode
 from torch_hsmc.homotopy.tails import hill_index, pareto_index, upper_tail
 from torch_hsmc.moves.low_rank import LowRankCloud, fit_low_rank
 from torch_hsmc.moves.metric import fit_metric
@@ -151,6 +155,58 @@ def test_a_cloud_that_is_short_of_a_ridge_s_arms_is_doubted():
     with pytest.warns(hsmc.InferenceWarning, match="slow to explore"):
         result = hsmc.HomotopySampler(known_evidence.banana()[0], 1000)()
     assert not result.suspect[result.h[1:] < 0.1].any()
+
+
+def two_widths(wide, narrow):
+    return lambda x: torch.logaddexp(wide.log_prob(x).sum(-1), narrow.log_prob(x).sum(-1))
+
+
+@pytest.mark.parametrize(
+    ("base", "wide", "narrow", "place"),
+    [
+        (dist.Normal(0.0, 3.0), dist.Normal(1.5, 1.0), dist.Normal(-1.0, 0.3), "-1, -1"),
+        (dist.Normal(0.0, 3.0), dist.Normal(1.0, 1.0), dist.Normal(1.0, 0.1), "1, 1"),
+        (dist.LogNormal(0.0, 3.0), dist.LogNormal(2.0, 1.0), dist.LogNormal(-1, 0.3), "0.368"),
+        (dist.VonMises(0.0, 0.01), dist.VonMises(0.0, 4.0), dist.VonMises(2.5, 25.0), "2.5, 2.5"),
+    ],
+    ids=["apart", "spike", "positive", "angles"],
+)
+def test_scouts_find_and_weigh_a_mode_that_the_cloud_lacks(base, wide, narrow, place):
+    """Each mode has mass 1. The first cloud holds the wide one alone, and the second both."""
+    base, size = base.expand((2, 4)).to_event(1), 3000
+    bridge = PathBridge(hsmc.TemperedPath(base, log_target=two_widths(wide, narrow)), size)
+    cloud = wide.sample((size, 2, 4))
+    cloud[::2, 1] = narrow.sample((size // 2, 4))
+    last = Population(bridge.fixed.at(cloud), uniform_like(cloud[..., 0]))
+    mode = find_lost_mode(bridge.fixed, bridge.start, last, torch.tensor([1.0, 2.0]).log())
+    assert mode.shortfall.tolist() == [pytest.approx(math.log(2), abs=0.1), 0]
+    with pytest.warns(hsmc.InferenceWarning, match=rf"series 0: .* near \[{place}"):
+        warn_of_lost_mode(mode, mode.shortfall > 0)
+
+
+def test_a_lost_mode_is_reported_and_a_mixture_base_regains_it():
+    log_target = two_widths(dist.Normal(1.0, 1.0), dist.Normal(1.0, 0.1))
+    plain = dist.Normal(torch.zeros(8), 2.0).to_event(1)
+    with pytest.warns(hsmc.InferenceWarning, match="no particles in a mode near"):
+        result = hsmc.HomotopySampler(hsmc.TemperedPath(plain, log_target=log_target), 500)()
+    assert result.suspect[-1]
+    scales = torch.tensor([[1.2], [0.12]]).expand(2, 8)
+    mixture = dist.MixtureOfDiagNormals(torch.ones(2, 8), scales, torch.zeros(2))
+    result = hsmc.HomotopySampler(hsmc.TemperedPath(mixture, log_target=log_target), 500)()
+    assert abs(result.log_evidence - math.log(2)) < 4.5 * result.standard_error < 0.3
+
+
+@pytest.mark.parametrize(("target", "calls"), [("gaussian", 1), ("shell", 16)])
+def test_the_search_is_short_and_leaves_the_run_as_it_was(target, calls):
+    path, sizes, found = getattr(known_evidence, target)()[0], [], []
+    log_target = path.log_target
+    path.log_target = lambda x: sizes.append(len(x)) or log_target(x)
+    for validate in (False, True):
+        torch.manual_seed(0)
+        result = hsmc.HomotopySampler(path, 203, validate=validate)()
+        found.append((len(sizes), result.log_evidence, torch.rand(())))
+    assert found[1][0] == 2 * found[0][0] + calls and found[0][1:] == found[1][1:]
+    assert set(sizes) == {203}
 
 
 def test_the_error_covers_a_target_that_is_wider_than_its_base():

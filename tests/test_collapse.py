@@ -11,7 +11,7 @@ from zoo import Chain, Parts, Scalar, Y, model_of
 
 import torch_hsmc as hsmc
 from torch_hsmc.filters.collapse import count_distinct
-from torch_hsmc.filters.pooling import pool_evidence
+from torch_hsmc.filters.pooling import mean_error, pool_evidence
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 PF = hsmc.ParticleFilter
@@ -127,3 +127,12 @@ def test_the_pooled_evidence_covers_or_is_flagged(runs, spread):
     covered = pooled.log_evidence.abs() < 2 * pooled.standard_error
     assert covered.float().mean() > 0.85 and (covered | pooled.dominated).float().mean() > 0.89
     assert spread > 0.5 or not pooled.dominated.any()
+
+
+@pytest.mark.parametrize("runs", [2, 3, 4, 8])
+def test_two_errors_cover_with_few_runs(runs):
+    means = torch.randn(runs, 4000)
+    errors = mean_error(torch.full_like(means, 1 / runs), means)
+    assert 0.925 < (means.mean(0).abs() < 2 * errors).float().mean() < 0.975
+    pooled = pool_evidence(0.5 * means - 0.125)
+    assert 0.91 < (pooled.log_evidence.abs() < 2 * pooled.standard_error).float().mean() < 0.975

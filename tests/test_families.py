@@ -50,8 +50,9 @@ def plain_draws(name, count):
 @functools.cache
 def summary_of(name):
     """A bounded function of every component of a value, and its values at plain draws."""
-    torch.manual_seed(1)
-    draws, dims = plain_draws(name, REFERENCE_DRAWS), len(FAMILIES[name].build().event_shape)
+    with torch.random.fork_rng():  # Or a test's stream would depend on what is already cached.
+        torch.manual_seed(1)
+        draws, dims = plain_draws(name, REFERENCE_DRAWS), len(FAMILIES[name].build().event_shape)
 
     def blend(x):
         flat = x.flatten(-dims) if dims else x.unsqueeze(-1)
