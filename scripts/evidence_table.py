@@ -22,10 +22,17 @@ TARGETS = {
     "mild funnel, 5": partial(known.funnel, size=5, spread=1.5, scale=2.0),
     "banana, 8": known.banana,
     "Rosenbrock ridges, 4": known.rosenbrock,
+    "Rosenbrock ridges from a narrower base, 4": partial(known.rosenbrock, scale=1.2),
     "thin shell, 3": known.shell,
     "many wells, 32": known.many_wells,
     "two separated modes, 10": known.modes,
     "25 modes, 2": known.lattice,
+}
+# These are beyond the checks in many runs.
+ELUSIVE = {
+    "mode 2.5 times narrower than another, 10": partial(
+        known.modes, widths=(0.4, 1.0), shares=(0.5, 0.5)
+    ),
 }
 HEADER = """\
 | target, dimensions | stages | rounds a stage | mean error | spread | reported | warned | missed | missed silently |
@@ -60,7 +67,7 @@ def study(name, target, runs, num_particles):
 
 
 def main(pine=None, pima=None, runs=30, num_particles=1000, only=""):
-    targets = dict(TARGETS)
+    targets = {**TARGETS, **ELUSIVE}
     if pine is not None:
         targets["radiata pine, 3"] = partial(known.pine, pine)
     if pima is not None:

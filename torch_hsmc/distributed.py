@@ -61,7 +61,8 @@ def replicate(module: nn.Module, replicates: int, *args: Any, **kwargs: Any) -> 
     """Call a filter or a sampler ``replicates`` times in all, with the other arguments.
 
     The errors are widened as Student's t asks, so that two of them cover about 95%. With 2 runs
-    that makes them 6 times as wide. An ``InferenceWarning`` tells when one run's Ẑ outweighs all the others'.
+    that makes them 6 times as wide. An ``InferenceWarning`` tells when one run's Ẑ outweighs all
+    the others'.
 
     Example:
         >>> pf = hsmc.ParticleFilter(hsmc.models.StochasticVolatility(), 100)

@@ -24,7 +24,14 @@ from ..moves.hamiltonian import is_unadjusted
 from ..moves.target import in_chunks
 from ..schedules import Adaptive, ScheduleLike
 from .annealing import Annealer, Stage, bound_term
-from .arrival import FEWEST_CHECKED, Symptoms, judge, symptoms_of, warn_if_suspect, warn_of_lost_mode
+from .arrival import (
+    FEWEST_CHECKED,
+    Symptoms,
+    judge,
+    symptoms_of,
+    warn_if_suspect,
+    warn_of_lost_mode,
+)
 from .errors import ErrorTally
 from .path import ExactDraws, PathBridge, TemperedPath
 from .results import HomotopyResult
@@ -176,7 +183,9 @@ class HomotopySampler(nn.Module):
         result = self._result(record, last, tally.standard_error(), fisher, bridge.frame)
         return self._checked(result, stack(symptoms), record.h, mode) if checked else result
 
-    def _checked(self, result: HomotopyResult, symptoms: Symptoms, h: Tensor, mode: LostMode | None) -> HomotopyResult:
+    def _checked(
+        self, result: HomotopyResult, symptoms: Symptoms, h: Tensor, mode: LostMode | None
+    ) -> HomotopyResult:
         error = (result.standard_error.square() + symptoms.overlooked.sum(0)).sqrt()
         verdict = judge(symptoms, error)
         suspect = verdict.suspect
