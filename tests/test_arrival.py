@@ -216,6 +216,14 @@ def test_the_error_covers_a_target_that_is_wider_than_its_base():
     assert missed.float().mean() < 0.08
 
 
+def test_a_small_cloud_seldom_misses_heavy_tails_silently():
+    result = hsmc.HomotopySampler(
+        replicated(known_evidence.student(), 150)[0], 200, validate=False
+    )()
+    missed = result.log_evidence.abs() > 2.5 * result.standard_error
+    assert (missed & ~result.suspect.any(-1)).float().mean() < 0.07
+
+
 def test_training_and_small_clouds_are_not_checked():
     path = known_evidence.gaussian()[0]
     assert hsmc.HomotopySampler(path, 99, schedule=[0, 1])().suspect is None

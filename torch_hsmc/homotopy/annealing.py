@@ -21,7 +21,7 @@ from ..moves.chains import Chains, Tuning
 from ..moves.target import Point, Target
 from ..resampling import RESAMPLERS
 from ..schedules import Adaptive, ScheduleLike, as_schedule, values_of
-from .mixing import is_slow, memory_of, worth_moving
+from .mixing import inertia_of, memory_of, worth_moving
 
 _GAUSSIAN_ACCEPTANCE = 0.7
 
@@ -54,7 +54,7 @@ class Stage(NamedTuple):
         acceptance: The mean acceptance rate of the moves, or ``None`` after a shortcut.
         uncorrected: The log-weights of ``after`` before unadjusted moves changed them, if any did.
         rounds: How many times the move was applied, or ``None`` after a shortcut.
-        slow: With ``max_rounds``, whether the first of them left L much as it was.
+        inertia: With ``max_rounds``, the correlation that the first of them left in L.
         unmixed: Whether that limit ended them while the cloud was still forgetting.
     """
 
@@ -68,7 +68,7 @@ class Stage(NamedTuple):
     acceptance: Tensor | None = None
     uncorrected: Tensor | None = None
     rounds: Tensor | None = None
-    slow: Tensor | None = None
+    inertia: Tensor | None = None
     unmixed: Tensor | None = None
 
     @property
@@ -118,8 +118,9 @@ class _Rounds:
         if new.memory is not None:
             self._memories.append(new.memory)
             self.moving = moving & worth_moving(self._memories, after.log_weights, stage.kept)
-            slow = is_slow(new.memory, after.log_weights) if stage.slow is None else stage.slow
-            self.stage = self.stage._replace(slow=slow, unmixed=self.moving)
+            first = stage.inertia
+            inertia = inertia_of(new.memory, after.log_weights) if first is None else first
+            self.stage = self.stage._replace(inertia=inertia, unmixed=self.moving)
 
 
 class Annealer(nn.Module):

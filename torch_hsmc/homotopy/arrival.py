@@ -22,6 +22,9 @@ FEWEST_CHECKED = 100
 """Fewer particles have no tail to fit."""
 
 _LARGEST_DRIFT = 5.0
+# Of the correlation that one round leaves. Less of it harms where the weights of an ordinary step,
+# which keeps most of the ESS, have a tail so long that their variance is barely finite.
+_SLOW, _SLUGGISH, _ORDINARY_ESS, _VERY_LONG = 0.4, 0.2, 0.85, 0.45
 # A fringe is the outermost particles of one component. It is stranded if most of them stay there.
 _FRINGE_SHARE, _SMALLEST_FRINGE, _STAYING = 0.02, 10, 0.7
 _FAR = 2.8  # In mean absolute deviations. A Gaussian's fringe begins at 2.6.
@@ -40,7 +43,8 @@ class Symptoms(NamedTuple):
         overlooked: The variance of log Ẑ that only the moved cloud shows.
         stranded: Whether the moves left the far fringe of some component in place.
         slow: Whether one round of moves left the cloud near where it was.
-        unmixed: Whether all of them did.
+        sluggish: Whether it left some trace of that, after an ordinary step.
+        unmixed: Whether all the rounds left it near where it was.
     """
 
     tails: Tensor
@@ -48,6 +52,7 @@ class Symptoms(NamedTuple):
     overlooked: Tensor
     stranded: Tensor
     slow: Tensor
+    sluggish: Tensor
     unmixed: Tensor
 
 
@@ -76,8 +81,10 @@ def symptoms_of(stage: Stage, names: list[str]) -> Symptoms:
         change = weights * ((new / 2).tanh() - (old / 2).tanh())
         variance = group_sums(stage.ancestors, change).square().sum(0)
         drift = (change.sum(0) / variance.sqrt()).nan_to_num(0.0, 0.0, 0.0)
-    slow, unmixed = (never if flag is None else flag for flag in (stage.slow, stage.unmixed))
-    return Symptoms(tails, drift, overlooked, stranded, slow, unmixed)
+    inertia = torch.zeros_like(share) if stage.inertia is None else stage.inertia
+    sluggish = (inertia > _SLUGGISH) & (seen * _ORDINARY_ESS < 1)
+    unmixed = never if stage.unmixed is None else stage.unmixed
+    return Symptoms(tails, drift, overlooked, stranded, inertia > _SLOW, sluggish, unmixed)
 
 
 def _is_stranded(start: Tensor, end: Tensor) -> Tensor:
@@ -117,14 +124,15 @@ def judge(stages: Symptoms, error: Tensor) -> Verdict:
     # Particles that stay in the tail gain weight stage after stage, so a milder one then harms.
     # Both limits lie above what a Gaussian L gives under the default schedule.
     # Hill's estimate takes a tail for granted, so it counts only where the shape shows one.
-    by_hill = (hill_index(tails[:, :, 1]) > 0.2 + noise / 2) & (index > 0.1)
-    long = by_hill | (index > 0.1 + 2 * noise)
+    hill = hill_index(tails[:, :, 1]) * (index > 0.1)
+    long = (hill > 0.2 + noise / 2) | (index > 0.1 + 2 * noise)
+    lingering = (stages.slow & long) | (stages.sluggish & (hill > _VERY_LONG))
     stranded = stages.slow & stages.stranded
     return Verdict(
         index,
         stages.drift,
         heavy=index > 0.5 + 2.2 * noise,
-        unexplored=(stages.slow & long) | (stranded & (stranded.sum(0) >= _FEWEST_STRANDINGS)),
+        unexplored=lingering | (stranded & (stranded.sum(0) >= _FEWEST_STRANDINGS)),
         drifting=stages.drift.abs() > _LARGEST_DRIFT,
         stuck=stages.unmixed & (error > _LARGEST_UNMIXED_ERROR),
     )

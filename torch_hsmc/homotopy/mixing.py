@@ -12,7 +12,6 @@ from ..moves.target import Point
 # Below these correlations, of L and of the slowest component, a further round lowers the variance
 # of log Ẑ by less than it costs. They hold for a step that keeps 0.9 of the ESS, or less.
 _FORGOTTEN_GAIN, _FORGOTTEN_COMPONENT, _USUAL_ESS = 0.5, 0.8, 0.9
-_SLOW = 0.4
 # Diffusion raises 1 − correlation by over a half when the rounds double. Separate modes do not.
 _LEAST_RISE, _LEAST_GAIN = 1.2, 0.005
 _SCALE_DRAWS = 32
@@ -65,9 +64,9 @@ def _upper_tail(angles: Tensor) -> Tensor:
     return angles.clamp(0, 1.5).tan().square()
 
 
-def is_slow(memory: Tensor, log_weights: Tensor) -> Tensor:
-    """Where ``(*batch)`` one round, whose :func:`memory_of` this is, left L much as it was."""
-    return (memory[:2] - effective_size(log_weights).rsqrt() > _SLOW).any(0)
+def inertia_of(memory: Tensor, log_weights: Tensor) -> Tensor:
+    """The correlation ``(*batch)``, less its error, that ``memory`` shows in L or in its tail."""
+    return memory[:2].amax(0) - effective_size(log_weights).rsqrt()
 
 
 def worth_moving(memories: list[Tensor], log_weights: Tensor, kept: Tensor) -> Tensor:
