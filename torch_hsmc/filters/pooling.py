@@ -83,7 +83,7 @@ def mean_error(weights: Tensor, means: Tensor) -> Tensor:
 
 
 def _student(count: int) -> float:
-    """The variance of Student's t, by which a spread that so few runs gave is widened."""
+    """The factor, from Student's t, by which a variance that so few runs gave is widened."""
     if count in _QUANTILES:
         return (_QUANTILES[count] / 2) ** 2
     return (count - 1) / (count - 3)

@@ -66,7 +66,7 @@ class HomotopySampler(nn.Module):
     ``bound``. Reference: Del Moral, Doucet and Jasra (2006), *Sequential Monte Carlo samplers*.
 
     With 100 particles or more, it checks that the cloud has reached each stage's target, and
-    otherwise warns that the standard error cannot be trusted.
+    looks for a mode that it has lost. It warns if the standard error cannot be trusted.
 
     Args:
         path: The tempered path.
@@ -82,8 +82,8 @@ class HomotopySampler(nn.Module):
             particles, and keep every state of a chain of that length from each.
         draw: Your own ``draw(h, N)``, which gives N exact draws from θ_h for ``h`` ``(*batch)``.
         compile: Compile a stage.
-        validate: Report NaN, extinct problems and suspect stages. Without it, a fixed schedule
-            reads nothing back from the device.
+        validate: Report NaN, extinct problems, suspect stages and lost modes. Without it, a fixed
+            schedule reads nothing back from the device.
 
     Example:
         >>> path = hsmc.TemperedPath(dist.Normal(0.0, 3.0), log_target=lambda x: -(x**4))
