@@ -6,7 +6,9 @@ sources=torch_hsmc/engines/native/cpp
 clang-format --dry-run --Werror "$sources"/*
 for compiler in g++ $(command -v clang++); do
     for real in float double; do
-        "$compiler" -std=c++17 -O2 -march=native -Wall -Wextra -Werror -Wno-psabi \
-            -fno-strict-aliasing -DHSMC_REAL="$real" -c -o /dev/null "$sources/runtime.cpp"
+        for source in runtime backward; do
+            "$compiler" -std=c++17 -O2 -march=native -Wall -Wextra -Werror -Wno-psabi \
+                -fno-strict-aliasing -DHSMC_REAL="$real" -c -o /dev/null "$sources/$source.cpp"
+        done
     done
 done

@@ -10,13 +10,16 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from checks import assert_mean
 from families import FAMILIES, NOT_IN_THE_TABLE, UNDRAWABLE, USES
 from zoo import model_of
 
 import torch_hsmc as hsmc
+from torch_hsmc.homotopy.path import PathBridge
 
 RUNS, REFERENCE_DRAWS = 12, 40_000
 Y = torch.tensor([0.9, -0.2])
+TORUS = torch.cartesian_prod(*[(torch.arange(200).double() - 99.5) * math.tau / 200] * 2)
 
 
 def test_the_table_has_every_distribution():
@@ -44,6 +47,8 @@ def plain_draws(name, count):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Singular sample")  # torch says so of every Wishart.
         law = in_float64(FAMILIES[name].build)
+        if name == "SineBivariateVonMises":  # Pyro's draws do not follow its density.
+            return TORUS[law.log_prob(TORUS).exp().multinomial(count, replacement=True)]
         return in_float64(lambda: (law.rsample if law.has_rsample else law.sample)((count,)))
 
 
@@ -154,3 +159,20 @@ def test_a_family_with_no_sampler_can_be_observed_and_is_refused_as_a_state(name
     model = model_of(lambda: law, lambda x: law, lambda x: dist.Normal(0.0, 1.0))
     with pytest.raises(NotImplementedError, match=name):
         hsmc.ParticleFilter(model, 7)(Y)
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+@pytest.mark.parametrize("shape", [(2.0, 1.5, 0.5), (30.0, 10.0, -8.0), (2.0, 3.0, 9.0)])
+def test_draws_on_the_torus_follow_the_density(shape, skewed):
+    """The last shape has two modes."""
+    with pyro.validation_enabled(False):
+        law = dist.SineBivariateVonMises(*torch.tensor([3.0, -1.0, *shape]))
+        law = dist.SineSkewed(law, torch.tensor([0.4, -0.3])) if skewed else law
+
+    def features(x):
+        return torch.cat([x.cos(), x.sin(), x.sin().prod(-1, keepdim=True), (2 * x).cos()], -1)
+
+    flat = hsmc.TemperedPath(law, log_likelihood=lambda x: 0 * x[..., 0])
+    draws = PathBridge(flat, 20_000).start.state
+    exact = law.log_prob(TORUS.float()).softmax(0) @ features(TORUS.float())
+    assert_mean(features(draws), exact, within=0.04)

@@ -161,6 +161,8 @@ def test_a_multilevel_run_has_its_errors():
     table = hsmc.to_pandas(result)
     same(table["mean_error"], result.mean_error)
     same(table["square_error"], result.telescopes["square"].standard_error)
+    assert_index_equal(table.index, DAYS)
+    assert len(hsmc.to_pandas(mlpf(CITIES, torch.arange(1.0, 7), None, [6, 2])).loc["Oslo"]) == 2
     forecast = mlpf.forecast(result.state, [7.0, 8.0])
     same(hsmc.to_pandas(forecast, like=result)["mean", "x"], forecast.mean)
 

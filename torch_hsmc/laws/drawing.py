@@ -16,6 +16,7 @@ from . import normal
 from .edges import rounded
 from .placement import is_rounded_by_products, place, unexpanded
 from .supports import bounds, support_of, unwrapped
+from .torus import with_exact_sine_model
 from .validity import counts_trials, invalid, with_valid_parameters
 
 # Their samplers work with 1 − p or with sums near n, which float32 rounds.
@@ -111,6 +112,7 @@ def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
         )
     if isinstance(law, td.Wishart):
         return _wishart(law, shape + distribution.batch_shape + distribution.event_shape)
+    distribution = with_exact_sine_model(distribution)
     try:
         return (distribution.rsample if distribution.has_rsample else distribution.sample)(shape)
     except NotImplementedError as error:

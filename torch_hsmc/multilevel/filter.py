@@ -1,5 +1,6 @@
 """The multilevel particle filter."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from ..core.faults import NumericalError
 from ..core.memory import require_memory
 from ..core.selection import Copier, Resampler
 from ..core.tree import Tree, tree_map
+from ..data.labels import read_labels
 from ..data.panel import read_panel, read_times
 from ..data.series import Series, frame_for
 from ..data.tables import Data
@@ -200,7 +202,9 @@ class MultilevelFilter(Filter):
                 if level.genealogy is not None
             ]
             warn_of_doubt(lost_scale(torch.stack(unseen).sum(0), MORE_AT_EVERY_LEVEL))
-        return result
+        if type(y) is Tensor and series.rows.active is None:
+            return result
+        return dataclasses.replace(result, labels=read_labels(y, series))
 
     def start(self) -> MultilevelState:  # type: ignore[override]
         """The state before any observation, for :meth:`step`."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.printing import describe, internal
 from ..core.tree import Tree
+from ..data.labels import Labels
 from ..engines.compiling import Engine
 from ..filters.collapse import lost_size, lost_weight
 from ..filters.state import FilterState
@@ -165,6 +166,7 @@ class MultilevelResult:
     state: MultilevelState
     engine: Engine = dataclasses.field(default=Engine("eager", ""), kw_only=True)
     log_evidence_error: Tensor | None = dataclasses.field(default=None, kw_only=True)
+    labels: Labels | None = internal(None)
 
     @property
     def mean_error(self) -> Tensor:

@@ -270,7 +270,8 @@ inline F64 wide_digamma(F64 x) {
   found = found - 1 / size;
   if (!any(negative)) return found;
   const F64 turn = PI * (x - round(x));
-  return where(negative, where(turn == 0, F64(NOT_A_NUMBER), found - PI * cos(turn) / sin(turn)), found);
+  return where(negative, where(turn == 0, F64(NOT_A_NUMBER), found - PI * cos(turn) / sin(turn)),
+               found);
 }
 template <class T>
 HSMC_INLINE Pack<T> digamma(Pack<T> x) {

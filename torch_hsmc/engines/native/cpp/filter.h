@@ -12,8 +12,10 @@ template <class Real>
 class Filter : public Crew {
  public:
   Filter(const Job& job, i64 threads, bool& failed)
-      : Crew(job, threads, threads == 1 ? 1 : threads * greater(3LL, job.plan->particles / (32 * BLOCK * threads)),
-             job.plan->carried + job.plan->measures() + 2, job.plan->room, failed),
+      : Crew(
+            job, threads,
+            threads == 1 ? 1 : threads * greater(3LL, job.plan->particles / (32 * BLOCK * threads)),
+            job.plan->carried + job.plan->measures() + 2, job.plan->room, failed),
         particles_(plan_, failed),
         weights_{{size_, failed}, {plan_.members == 2 || plan_.tilt ? size_ : 0, failed}},
         moments_(plan_, failed),
@@ -203,7 +205,8 @@ class Filter : public Crew {
       if (!measures || !plan_.measures()) return;
       for (i64 c = 0; c < plan_.carried; ++c) inputs(rank)[c] = particles_.at(c, first);
       for (i64 m = 0; m < plan_.measures(); ++m) {
-        outputs(rank)[m] = plan_.has_families ? &measured_[m * padded_ + first] : scratch<Real>(rank, m);
+        outputs(rank)[m] =
+            plan_.has_families ? &measured_[m * padded_ + first] : scratch<Real>(rank, m);
       }
       call(plan_.measure, MEASURE, first, count, rank);
       for (i64 m = 0; m < plan_.measures(); ++m) {

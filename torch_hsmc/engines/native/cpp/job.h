@@ -57,7 +57,7 @@ struct WayBack {
   const Column *given, *found;
   const void* of_factors;  // (steps, series)
 
-  i64 fixed, timed, substepped;     // How many sums the stages keep at each level.
+  i64 fixed, timed, substepped;    // How many sums the stages keep at each level.
   double *of_fixed, *of_changing;  // (series, fixed), (steps, series, timed + substeps·substepped)
 };
 

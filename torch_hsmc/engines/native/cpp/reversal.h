@@ -14,8 +14,8 @@ class Reversal : public Crew {
  public:
   // The tasks do not depend on the threads, so that the gradient's rounding does not.
   Reversal(const Job& job, i64 threads, bool& failed)
-      : Crew(job, threads, 8, 2 * job.plan->carried + job.way_back->learned + 1,
-             job.way_back->room, failed),
+      : Crew(job, threads, 8, 2 * job.plan->carried + job.way_back->learned + 1, job.way_back->room,
+             failed),
         way_(*job.way_back),
         changing_(way_.timed + job.substeps * way_.substepped),
         tries_(way_.link ? way_.candidates + 1 : 0),
@@ -75,7 +75,8 @@ class Reversal : public Crew {
     }
   }
   void take_given() {
-    for (i64 n = 0; n < way_.learned; ++n) typed(n, [&](auto* to) { add_given(way_.given[n], to); });
+    for (i64 n = 0; n < way_.learned; ++n)
+      typed(n, [&](auto* to) { add_given(way_.given[n], to); });
     add_given(way_.given[way_.learned], of_logs_.data());
   }
 
@@ -90,7 +91,8 @@ class Reversal : public Crew {
   }
   Real sum_of(const Array<Real>& terms) const {
     F64 sum = 0;
-    for (i64 i = 0; i < padded_; i += LANES) sum = sum + convert<double>(Reals::load(terms.data(), i));
+    for (i64 i = 0; i < padded_; i += LANES)
+      sum = sum + convert<double>(Reals::load(terms.data(), i));
     return Real(total(sum));
   }
   // to = from + factor·w.
@@ -117,7 +119,8 @@ class Reversal : public Crew {
 
   void read_parents() {
     each_block([&](i64 first, i64 count, i64) {
-      for (i64 c = 0; c < plan_.carried; ++c) earlier().read(left(c), particles_.at(c), first, count);
+      for (i64 c = 0; c < plan_.carried; ++c)
+        earlier().read(left(c), particles_.at(c), first, count);
       here_.read(plan_.history[plan_.kept + 1], ancestors_.data(), first, count);
     });
     for (i64 i = size_; i < padded_; ++i) ancestors_[i] = ancestors_[size_ - 1];

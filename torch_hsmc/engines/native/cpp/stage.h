@@ -25,7 +25,9 @@ template <int TILE, int VARIABLES>
 struct Tape {
   static constexpr i64 HEAD = 1024, EACH = TILE * 8;
   static_assert(sizeof(Stream) <= HEAD);
-  char* at(i64 k, i64 variable) const { return memory + k * (HEAD + VARIABLES * EACH) + HEAD + variable * EACH; }
+  char* at(i64 k, i64 variable) const {
+    return memory + k * (HEAD + VARIABLES * EACH) + HEAD + variable * EACH;
+  }
   Stream& stream(i64 k) const { return *reinterpret_cast<Stream*>(at(k, 0) - HEAD); }
   char* memory;
 };
