@@ -43,8 +43,10 @@ def pytest_ignore_collect(collection_path, config):
 
 
 @pytest.fixture(autouse=True)
-def seed():
+def fresh_switches():
     torch.manual_seed(0)
+    # The first torch.compile of a process turns this off, and some tests make that call themselves.
+    torch.distributions.Distribution.set_default_validate_args(True)
 
 
 @pytest.fixture(autouse=True)

@@ -51,7 +51,7 @@ def test_processes_that_run_the_wheel_at_once_share_a_private_cache(tmp_path):
     assert first == second and first[1] == "native" and str(tmp_path / "site") in first[0]
     folder = tmp_path / "cache" / "torch_hsmc"
     assert folder.stat().st_mode & 0o777 == 0o700
-    assert [path.suffix for path in folder.iterdir()] == [".so", ".so"]
+    assert [path.suffix for path in folder.iterdir()] == [".so"] * 3  # The loop and two steps.
 
 
 SOURCE = 'extern "C" __attribute__((visibility("default"))) int answer() { return %d; }'
