@@ -105,7 +105,9 @@ def test_a_block_that_fails_to_compile_midway_records_each_step_once(monkeypatch
     monkeypatch.setattr(compiling, "_compiled", fails_at_the_second_call)
     model = Scalar()
     with pytest.warns(hsmc.InferenceWarning, match="no second graph"):
-        result = hsmc.ParticleFilter(model, 16, compile="inductor")(torch.tensor(Y).expand(2000, -1))
+        result = hsmc.ParticleFilter(model, 16, compile="inductor")(
+            torch.tensor(Y).expand(2000, -1)
+        )
     assert result.log_factors.shape == (2000, len(Y))
     assert_unbiased(result.log_evidence, model.exact().kalman(Y).log_evidence)
 

@@ -75,17 +75,17 @@ def build_filter(device, **parts):
     resampler = pydpf.SystematicResampler(generator)
     particle_filter = pydpf.ParticleFilter(resampler, pydpf.FilteringModel(**parts)).to(device)
 
-    def reseed(seed):
+    def reseed_both(seed):
         reseed(seed, device)
         # The same seed would tie the resampler's offsets to the particles' noise.
         generator.manual_seed(seed + 2**30)
 
-    return particle_filter, reseed
+    return particle_filter, reseed_both
 
 
 def filtering(work, device):
     y = torch.tensor(work.y, device=device).T[..., None].contiguous()
-    particle_filter, reseed = build_filter(
+    particle_filter, reseed_both = build_filter(
         device,
         prior_model=Start(INITIAL_SCALE, y),
         dynamic_model=Autoregression(PERSISTENCE, STEP_SCALE),
@@ -95,7 +95,7 @@ def filtering(work, device):
 
     @torch.inference_mode()
     def run(seed):
-        reseed(seed)
+        reseed_both(seed)
         found = particle_filter(work.num_particles, len(y) - 1, outputs, y)
         return to_numpy(found["factors"].sum(0).flatten()), to_numpy(found["means"])
 
@@ -106,7 +106,7 @@ def training(work, device):
     y = torch.tensor(work.y, device=device).transpose(0, 1).contiguous()
     network, output = Network(work.weights), pydpf.LogLikelihoodFactors()
     # pydpf.DPF would cut the gradient at every step, which is another estimator than ours.
-    particle_filter, reseed = build_filter(
+    particle_filter, reseed_both = build_filter(
         device,
         prior_model=Start(1.0, y),
         dynamic_model=Autoregression(DECAY, DRIFT_SCALE),
@@ -115,7 +115,7 @@ def training(work, device):
     )
 
     def run(seed):
-        reseed(seed)
+        reseed_both(seed)
         factors = particle_filter(work.num_particles, len(y) - 1, output, y)
         return value_and_gradients(factors.sum(0).mean(), network)
 

@@ -195,10 +195,11 @@ class Launcher:
         narrow = fixed.detach().float() if self.program.kernel.has_layers else fixed
         each = self.work * passes
         threads = torch.get_num_threads() if each * series * steps >= _THREADED and _PARALLEL else 1
-        splits = series < threads and size >= 2 * _BLOCK and each >= _SPLIT
+        blocks = (size + _BLOCK // 2) // _BLOCK
+        splits = series < threads and blocks > 1 and each >= _SPLIT
         job = Job(
             *(0, 0, ctypes.addressof(self.plan), steps),
-            *(min(threads, size // _BLOCK if splits else series), splits, _PARALLEL),
+            *(min(threads, blocks if splits else series), splits, _PARALLEL),
             *(fixed.data_ptr(), timed.data_ptr(), substepped.data_ptr(), narrow.data_ptr()),
             *(timed_stride, substep_stride, substeps, self.fields),
         )
