@@ -402,6 +402,6 @@ def test_without_a_compiler_it_warns_once_and_goes_on(monkeypatch):
 
 def test_a_snapshot_reads_nothing_back_from_a_device(monkeypatch):
     read = []
-    monkeypatch.setattr(snapshot, "_contents", read.append)
+    monkeypatch.setattr(torch.Tensor, "numpy", lambda *given, **_: read.append(given))
     assert not snapshot.Snapshot([torch.zeros(3, device="meta")], ()).holds()
     assert not read

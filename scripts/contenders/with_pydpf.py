@@ -5,7 +5,7 @@ import warnings
 
 import torch
 
-from .torch_parts import Network, to_numpy, value_and_gradients
+from .torch_parts import Network, reseed, to_numpy, value_and_gradients
 from .works import DECAY, DRIFT_SCALE, HALF_LOG_TWO_PI, INITIAL_SCALE, PERSISTENCE, STEP_SCALE
 
 with warnings.catch_warnings():

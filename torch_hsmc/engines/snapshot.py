@@ -60,13 +60,14 @@ class Snapshot:
         self._empty: list[object] = []
         self._globals: list[tuple[dict[str, object], str]] = []
         self._attributes: list[tuple[object, str]] = []
-        self._arrays: list[Tensor | np.ndarray] = []
+        self._arrays: list[tuple[Tensor | np.ndarray, np.ndarray]] = []
+        self._learned: list[tuple[Tensor | np.ndarray, np.ndarray]] = []
         self.learned, self.updates = list[Tensor](), 0
         try:
             for start in (root, *_HOOKS_OF_ALL_MODULES):
                 self._visit(start)
             self._then: tuple[list[object], list[object]] | None = self._now()
-            self._values = list(map(_contents, self.learned))
+            self._values = list(itertools.starmap(_contents, self._learned))
         except (Opaque, RuntimeError, TypeError, ValueError):
             self._then = None
 
@@ -75,7 +76,7 @@ class Snapshot:
         if self._then is None or any(self._empty):
             return False
         try:
-            (objects, values), learned = self._now(), list(map(_contents, self.learned))
+            (objects, values), learned = self._now(), [*itertools.starmap(_contents, self._learned)]
         except (AttributeError, RuntimeError, TypeError, ValueError):
             return False
         before = self._then[0]
@@ -92,7 +93,7 @@ class Snapshot:
             *itertools.starmap(dict.get, self._globals),
             *itertools.starmap(getattr, self._attributes),
         ]
-        return objects, [*map(len, self._views), *map(_contents, self._arrays)]  # type: ignore[arg-type]
+        return objects, [*map(len, self._views), *itertools.starmap(_contents, self._arrays)]  # type: ignore[arg-type]
 
     def _visit(self, item: object) -> None:
         if (
@@ -113,10 +114,14 @@ class Snapshot:
                 raise Opaque  # Comparing it would read it back from its device at every call.
             if item.nbytes > _MOST_BYTES or item.dtype == object:
                 raise Opaque
-            learns = isinstance(item, Tensor) and item.requires_grad
-            (self.learned if learns else self._arrays).append(item)  # type: ignore[arg-type]
             if type(item) not in (Tensor, torch.nn.Parameter, np.ndarray):
                 raise Opaque  # A subclass, such as a masked array, may hold more than its bytes.
+            view = item if isinstance(item, np.ndarray) else item.detach().numpy()
+            if isinstance(item, Tensor) and item.requires_grad:
+                self.learned.append(item)
+                self._learned.append((item, view))
+            else:
+                self._arrays.append((item, view))
         elif isinstance(item, types.FunctionType):
             yield from self._of_function(item)
         elif isinstance(item, type):
@@ -241,13 +246,10 @@ def _require_trusted(item: object) -> None:
         raise Opaque
 
 
-def _contents(array: Tensor | np.ndarray) -> tuple[object, ...]:
-    if isinstance(array, np.ndarray):
-        return array.tobytes(), array.shape, array.dtype
-    values, learns = array.numpy(force=True), array.requires_grad
-    return (
-        values.tobytes(),
-        values.shape,
-        values.dtype,
-        learns and (array.data_ptr(), array.stride()),
-    )
+def _contents(array: Tensor | np.ndarray, view: np.ndarray) -> tuple[object, ...]:
+    """The bytes, and then their form. ``view`` was of a tensor's memory when it was first seen."""
+    if array is view:
+        return view.tobytes(), view.shape, view.dtype
+    assert isinstance(array, Tensor)
+    form = array.data_ptr(), array.shape, array.stride(), array.dtype, array.requires_grad
+    return view.tobytes(), form

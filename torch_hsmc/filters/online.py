@@ -65,7 +65,7 @@ class Shortcut(NamedTuple):
             return None
         if not all(map(_is_plain, data)):
             return None
-        given = leaves(before)
+        given = [*leaves(before.particles), before.log_weights]
         found = kinds(y, 0), kinds(inputs, 0), kinds(before.particles)
         if found != expected or not launcher.fits(given):
             return None
