@@ -207,7 +207,7 @@ def assert_same_through(functions, parameters, batch):
     assert_close(*twinned(model, 19, run, gradient="stop-gradient"), rtol=slack, atol=slack)
 
 
-@pytest.mark.parametrize("seed", [0, 2, *(pytest.param(seed, marks=slow) for seed in (1, 3, 4, 5))])
+@pytest.mark.parametrize("seed", [2, *(pytest.param(seed, marks=slow) for seed in (0, 1, 3, 4, 5))])
 def test_random_programs(seed):
     batch = [(), (3,), (2, 1), (5, 4)][seed % 4]
     theta = torch.randn(*batch, 12).requires_grad_()
@@ -333,6 +333,22 @@ def test_it_is_the_kalman_score(options):
     exact = persistent()
     expected = torch.autograd.grad(exact.exact().kalman(SERIES).log_evidence, exact.a)[0]
     assert_mean(model.a.grad, expected, within=0.15)
+
+
+def test_a_plain_tensor_gets_the_gradient_that_enters_outside_the_mutation():
+    a, model = torch.full((400,), 0.8, requires_grad=True), persistent().requires_grad_(False)
+    model.transition, exact = lambda x, ctx: dist.Normal(a * x, model.q), persistent()
+    native(model, 1000, gradient="paris")(SERIES).log_evidence.sum().backward()
+    expected = torch.autograd.grad(exact.exact().kalman(SERIES).log_evidence, exact.a)[0]
+    assert_mean(a.grad, expected, within=0.15)
+    with pytest.raises(ValueError, match="Marginal"):
+        native(model, 10, gradient="marginal")(SERIES)
+
+    chain, proposal, table = Chain().requires_grad_(False), Tilted(), torch.eye(3).requires_grad_()
+    del proposal.table
+    proposal.table = lambda x: table[x]
+    native(chain, 10, proposal=proposal)(t(COUNTS[1])).log_evidence.backward()
+    assert table.grad.any()
 
 
 def test_paris_with_regimes_and_counts():

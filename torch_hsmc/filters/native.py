@@ -117,9 +117,9 @@ class NativeSteps:
             raise Unsupported(
                 "it runs under forward-mode gradients or one of torch.func's transforms"
             )
+        require_described(owner)
         if self.needs_gradient():
             raise NeedsGradient
-        require_described(owner)
         scheme, threshold, tilts, _ = owner.policy()
         most = min(_PRODUCTS_EACH * self.layout.frame.shape[0], _MOST_PRODUCTS)
         return Recipe(
@@ -134,7 +134,11 @@ class NativeSteps:
 
     def needs_gradient(self) -> bool:
         """Whether that is known without a trace."""
-        return torch.is_grad_enabled() and any(p.requires_grad for p in self.owner.parameters())
+        if not torch.is_grad_enabled():
+            return False
+        # Such a gradient enters outside the mutation, where a trace would not come upon it.
+        by_density = getattr(self.owner.policy().estimator, "scores_transition", False)
+        return by_density or any(p.requires_grad for p in self.owner.parameters())
 
     def step(self, row: Row, size: int) -> Step:
         """The step of ``row``, for ``size`` particles."""
@@ -144,6 +148,8 @@ class NativeSteps:
     def mutate(self, parents: Tree, row: Row, size: int) -> tuple[Tree, Tensor, Faults]:
         """See :class:`Recipe`."""
         particles, made, faults = self.mutated(parents, self.step(row, size))
+        if made.log_proposal is not None and made.log_proposal.requires_grad:
+            raise NeedsGradient
         return particles, made.log_gain, faults
 
     def mutated(self, parents: Tree, step: Step) -> tuple[Tree, "Mutation", Faults]:
