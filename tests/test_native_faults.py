@@ -140,9 +140,9 @@ def test_what_the_code_works_out_from_the_data_is_what_torch_does():
         first = torch.where(u > 0, (u + 1).lgamma(), u.abs().log() * 0.3).mT[..., 1, :]
         second = (t % 3 == 1) & ~(u[..., 0] < -0.5)
         kept = u.sin()
-        before = x + kept[..., 0]
+        before = x + kept[..., 0] + first + second * (2 * t - 1)
         kept[..., 0] *= t
-        return before + first + second * (2 * t - 1) + kept[..., 1] * kept[..., 0].double()
+        return before + first + kept[..., 1] * kept[..., 0].double()
 
     class Model(hsmc.StateSpaceModel):
         def initial(self, ctx):
