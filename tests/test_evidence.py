@@ -145,6 +145,7 @@ def test_the_ising_partition_function(move):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The cloud may not have reached")  # It has one round only.
 def test_many_wells():
     def log_target(z):
         x, y = z[..., :16], z[..., 16:]

@@ -83,7 +83,7 @@ def test_both_samplers_match_quadrature_on_the_nile():
     pmmh(NILE, num_draws=1, warmup=0)
     with torch.compiler.set_stance("fail_on_recompile"):
         chains = pmmh(NILE, num_draws=80, warmup=100)
-        runs = [smc2(NILE) for _ in range(12)]
+        runs = [smc2(NILE) for _ in range(24)]
     within = torch.tensor([0.2, 0.06, 0.2, 0.02])
     assert_mean(moments(logs(chains.draws)).mean(0), mass @ moments(grid), within=within)
     found = [run.log_weights.exp().double() @ moments(logs(run.particles)) for run in runs]
