@@ -1,12 +1,16 @@
 """The interface of proposals."""
 
+import contextlib
+
 from torch import Tensor
 
-from ..core.devices import Anchored
+from ..core.devices import Anchored, placement
 from ..core.tree import Tree
 from ..data.context import Context
-from ..data.layout import Layout
+from ..data.layout import Layout, discover
+from ..laws.drawing import Frame
 from ..laws.parts import Law
+from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, require_model
 
 
@@ -69,3 +73,16 @@ class ModelProposal(Proposal):
         super().__init__()
         # Not a submodule: the filter owns the model, and a state dict should hold it once.
         self.__dict__["model"] = require_model(model)
+
+
+def set_up_early(proposal: Proposal, model: StateSpaceModel) -> None:
+    """Place ``proposal`` beside ``model``, and size it before any data are seen."""
+    device, dtype = placement(model)
+    proposal.to(device, dtype)
+    layout = None
+    # A model that needs covariates fails here, and a faulty one fails again in the filter.
+    with unvalidated(), contextlib.suppress(Exception):
+        layout = discover(model, Frame((1,), device, dtype), None, 1)
+    if layout is not None:
+        with unvalidated():
+            proposal.set_up(model, layout, None)

@@ -1,6 +1,5 @@
 """An amortised proposal for any model with a continuous state."""
 
-import contextlib
 import functools
 from typing import Any
 
@@ -9,18 +8,17 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..core import arguments
-from ..core.devices import anchor_of, placement
+from ..core.devices import anchor_of
 from ..core.tree import Tree, leaves
 from ..data.context import Context
-from ..data.layout import Layout, discover
+from ..data.layout import Layout
 from ..laws.coordinates import Coordinates
 from ..laws.drawing import Frame
 from ..laws.parts import Law, parts_of, resolve, whole_of
-from ..laws.switches import unvalidated
 from ..models import recurrence
 from ..models.base import StateSpaceModel
 from . import features
-from .base import ModelProposal
+from .base import ModelProposal, set_up_early
 from .warped import Chart, Warped, chart
 
 _LOG_SCALE_LIMIT = 8.0
@@ -72,15 +70,7 @@ class Neural(ModelProposal):
         self.future_input = nn.LazyLinear(hidden) if future else None
         self.future = nn.GRU(hidden, hidden) if future else None
         self.sizes: dict[str, int] = {}
-        device, dtype = placement(model)
-        self.to(device, dtype)
-        layout = None
-        # A model that needs covariates fails here, and a faulty one fails again in the filter.
-        with unvalidated(), contextlib.suppress(Exception):
-            layout = discover(model, Frame((1,), device, dtype), None, 1)
-        if layout is not None:
-            with unvalidated():
-                self.set_up(self.model, layout, None)
+        set_up_early(self, model)
 
     def initial(self, y: Tensor, ctx: Context) -> Law:
         return self._propose(y, ctx, later=False)

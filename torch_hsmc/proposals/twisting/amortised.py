@@ -1,19 +1,16 @@
 """A twist that is trained once, and then serves any series."""
 
-import contextlib
-
 import torch
 from torch import Tensor, nn
 
 from ...core import arguments
-from ...core.devices import anchor_of, placement
+from ...core.devices import anchor_of
 from ...core.tree import Tree, align, leaves, tree_map
-from ...data.layout import Layout, discover
+from ...data.layout import Layout
 from ...data.series import Series
-from ...laws.drawing import Frame
-from ...laws.switches import unvalidated
 from ...models.base import StateSpaceModel, roll_out
 from .. import features
+from ..base import set_up_early
 from .approximation import Approximation, approximate, warn_of_no_twist
 from .base import Twisting
 from .chain import Quadratic
@@ -69,15 +66,7 @@ class Twisted(Twisting):
         self.reader = Reader(arguments.count("hidden", hidden))
         self.gate = nn.Parameter(torch.zeros(()))
         self.data_units, self.state_units = Scaling(), Scaling()
-        device, dtype = placement(model)
-        self.to(device, dtype)
-        layout = None
-        # A model that needs covariates fails here, and a faulty one fails again in the filter.
-        with unvalidated(), contextlib.suppress(Exception):
-            layout = discover(model, Frame((1,), device, dtype), None, 1)
-        if layout is not None:
-            with unvalidated():
-                self.set_up(model, layout, None)
+        set_up_early(self, model)
 
     def set_up(self, model: StateSpaceModel, layout: Layout, inputs: Tree) -> None:
         super().set_up(model, layout, inputs)
