@@ -67,7 +67,7 @@ class Reversal:
         way = WayBack(*self._fields, of_factors.data_ptr(), *sizes, *sums)
         tensors = [*[None] * count, *pasts, *launcher.stored(before), *given, *found]
         tables = Tables(fixed, timed, substepped, timed)
-        launcher.go_back(kept.results, tensors, tables, kept.active, ctypes.addressof(way))
+        launcher.launch(kept.results, tensors, tables, kept.active, ctypes.addressof(way))
 
         of_timed, of_substepped = of_changing.split([sizes[1], substeps * sizes[2]], -1)
         of_substepped = of_substepped.reshape(steps, series, substeps, sizes[2]).transpose(1, 2)

@@ -140,7 +140,7 @@ class Launcher:
             array.array("B", bytes(steps * series)) if self.learns else None,
         )
         tensors = [*after, *pasts, *self.stored(before)]
-        remarkable = self._launch(Results(*written), tensors, tables, active, 0)
+        remarkable = self.launch(Results(*written), tensors, tables, active, 0)
         for number in self._flags:
             after[number] = after[number].bool()
         return Results(*written, remarkable)
@@ -149,18 +149,7 @@ class Launcher:
         """The leaves of a population, as the runtime reads them."""
         return [(x.int() if x.dtype is torch.bool else x).contiguous() for x in tensors]
 
-    def go_back(
-        self,
-        results: Results,
-        tensors: Sequence[Tensor | None],
-        tables: Tables,
-        active: Tensor | None,
-        way_back: int,
-    ) -> None:
-        """Reverse the run that gave ``results``. ``way_back`` is the address of a ``WayBack``."""
-        self._launch(results, tensors, tables, active, way_back)
-
-    def _launch(
+    def launch(
         self,
         results: Results,
         tensors: Sequence[Tensor | None],
@@ -168,6 +157,10 @@ class Launcher:
         active: Tensor | None,
         way_back: int,
     ) -> bool:
+        """Call the runtime, and say if it found anything remarkable.
+
+        ``way_back`` is 0, or the address of a ``WayBack`` to reverse the run that gave ``results``.
+        """
         active = None if active is None else active.contiguous()
         job, _narrow = self.job(tables, 3 if way_back else 1)
         addresses = (
