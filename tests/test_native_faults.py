@@ -124,6 +124,25 @@ def test_a_write_that_outlives_its_substep_is_refused():
         hsmc.ParticleFilter(Shrinking().at_times([1, 2, 3]), 9, compile="native")(torch.zeros(3))
 
 
+def test_a_table_that_a_draw_indexes_is_read_anew_at_each_substep():
+    class Drawn(hsmc.SimulatorModel):
+        max_step = 0.25
+
+        def initial(self, ctx):
+            return dist.Delta(t(1.0))
+
+        def step(self, x, ctx):
+            index = dist.Categorical(t([0.0, 1.0])).sample(x.shape)
+            return x + (TABLE[1] * ctx.time)[index + 3] / 1000
+
+        def observation(self, x, ctx):
+            return dist.Normal(x, 100.0)
+
+    model = Drawn().at_times([1, 2, 3])
+    found = (hsmc.ParticleFilter(model, 9, compile=c)(torch.zeros(3)) for c in ("native", False))
+    assert_close(*(result.mean for result in found))
+
+
 def test_the_data_may_be_written_into_a_tensor_of_the_steps_own():
     def move(x, ctx):
         matrix = torch.eye(2)

@@ -126,6 +126,15 @@ KINDS = {
         "buckets": lambda x: torch.bucketize(x.round(), torch.tensor([-1.0, 0.0, 0.5]), right=True),
         "search": lambda x: torch.searchsorted(torch.tensor([-1.0, 0.0, 0.5]), x.round()),
     },
+    "regimes": {
+        "one row": lambda x: MATRIX[label(x, 4)].softmax(-1).cumsum(-1).log() * x,
+        "two rows": lambda x: MATRIX[label(x, 4)].exp() / MATRIX[label(x.flip(-1), 3)].cosh(),
+        "truths": lambda x: (MATRIX.double()[label(x, 4)] > 0) ^ (MATRIX[label(x, 4)].sin() > 0.5),
+        "an index": lambda x: TABLE[0, torch.tensor([19, 2, 7])[label(x, 3)] - 1],
+        "a nested one": lambda x: MATRIX[torch.tensor([3, 0, 3])[label(x, 3)]].tanh(),
+        "a root": lambda x: linalg.cholesky(positive(MATRIX)[label(x, 4)]) @ x[..., 1:, None],
+        "by series": lambda x: THETA.expand_as(x).gather(-1, label(x, 4)[..., None]).sigmoid(),
+    },
     "types": {
         "integers": lambda x: (9 * x).long() // 4 + (9 * x).int() % -3 + (5 * x).long().fmod(3),
         "true division": lambda x: (9 * x).long() / 7,

@@ -12,7 +12,7 @@ from . import algebra, elementwise
 from .calls import Call, Rule
 from .cells import Cells, Codes, Nodes
 from .elementwise import BAD_CHANCE, maximum, minimum, scaled
-from .graph import Node, Value, number_type, where
+from .graph import Node, Value, number_type
 from .trace import Unsupported
 
 
@@ -98,10 +98,9 @@ def _categorical(
         totals = list(itertools.accumulate(node.to(torch.float64) for node in row))
         valid = [totals[-1] > 0, totals[-1] < math.inf, *[node >= 0 for node in row]]
         row[0].graph.flag(BAD_CHANCE, ~functools.reduce(operator.and_, valid))
-        level, found = _uniform(row[0]) * totals[-1], row[0].graph.constant(0, torch.int64)
-        for number, reached in enumerate(totals[:-1], 1):
-            found = where(level >= reached, number, found)
-        return found
+        level, graph = _uniform(row[0]) * totals[-1], row[0].graph
+        numbers = [graph.constant(number, torch.int64) for number in range(len(totals))]
+        return graph.choice([level >= reached for reached in totals[:-1]], numbers)
 
     rows = chances.arranged(lambda codes: codes[..., None, :], 1)
     return call.memory.apply(draw, rows, noise=call.entry.results[0].shape)

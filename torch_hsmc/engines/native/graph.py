@@ -27,6 +27,11 @@ MAX_NODES = 5000
 ROLLED = 8
 """From this many on, like operations on a particle's scalars are a loop over a row."""
 
+CHAINED = 8
+"""Up to this many candidates, comparing with each is quicker than a look-up."""
+
+_MOST_CASES = 400  # Of a stage's operations, since each adds to the time that building takes.
+
 _BRIEF = {
     "abs",
     "at_least",
@@ -83,12 +88,14 @@ class Node:
         dtype: ``None`` for a statement.
         value: A constant's.
         origin: If it is read from a numbered place, the template of such places and the number.
+        cases: If it is a :meth:`Graph.choice` between steady values, the tests and those values.
         around: The statements before and after its loop over packs.
         cost: About how many of the processor's operations each of its scalars takes.
     """
 
     value: float | None = None
     origin: tuple[str, int] | None = None
+    cases: tuple[tuple["Node", ...], Sequence["Node"]] | None = None
     around, offset, cost = ("", ""), 0, 1
 
     def __init__(
@@ -131,7 +138,7 @@ class Node:
         arguments = (self, *map(self.coerce, others))
         places = ", ".join(f"{{{place}}}" for place in range(len(arguments)))
         node = self.graph.node(f"hsmc::{function}({places})", arguments, self.dtype)
-        node.cost = 1 if function in _BRIEF else 20
+        node.cost = 1 if function in _BRIEF or node.cases else 20
         return node
 
     def to(self, dtype: torch.dtype) -> "Node":
@@ -174,7 +181,7 @@ class Graph:
         self._known: dict[tuple[object, ...], Node] = {}
         self._outside: dict[tuple[object, ...], Node] = {}
         self._members: dict[int, Sequence[Node]] = {}
-        self._parts = 0
+        self._parts = self._cases = 0
 
     def node(
         self,
@@ -187,10 +194,44 @@ class Graph:
         """The value of a C++ expression, or with no ``dtype`` a statement."""
         key = (template, dtype, width, *[argument.index for argument in arguments])
         if key not in self._known:
-            steady = arguments and all(argument.role is Role.STEADY for argument in arguments)
-            role = Role.STEADY if steady and dtype and role is Role.PLAIN else role
-            self._known[key] = self.unique(template, arguments, dtype, role, width)
+            varying = [argument for argument in arguments if argument.role is not Role.STEADY]
+            is_pure = bool(arguments) and dtype is not None and role is Role.PLAIN
+            if is_pure and width is None and (tests := self._common_tests(varying)):
+                each = [a.cases[1] if a.cases else [a] * (len(tests) + 1) for a in arguments]
+                self._cases += len(tests) + 1
+                values = [self.node(template, case, dtype) for case in zip(*each, strict=True)]
+                self._known[key] = self.choice(tests, values)
+            else:
+                role = Role.STEADY if is_pure and not varying else role
+                self._known[key] = self.unique(template, arguments, dtype, role, width)
         return self._known[key]
+
+    def _common_tests(self, nodes: Sequence[Node]) -> tuple[Node, ...]:
+        """The tests by which all of ``nodes`` choose, if there are such."""
+        found = {node.cases[0] if node.cases else () for node in nodes}
+        return found.pop() if len(found) == 1 and self._cases < _MOST_CASES else ()
+
+    def choice(self, tests: Sequence[Node], values: Sequence[Node]) -> Node:
+        """``values[n + 1]`` for the last n whose test holds, or else ``values[0]``.
+
+        What follows from steady values alone, as from the row of a table that a regime picks, is
+        then worked out once for each of them, and not for each particle.
+        """
+        is_open = len(values) > CHAINED or any(value.role is not Role.STEADY for value in values)
+        if is_open or any(t.cases or t.role is Role.STEADY or t.width > 1 for t in tests):
+            found = values[0]
+            for test, value in zip(tests, values[1:], strict=True):
+                found = where(test, value, found)
+            return found
+        if all(value is values[0] for value in values):
+            return values[0]
+        template, dtype = "{0}", values[0].dtype
+        for n in range(1, len(values)):
+            earlier = f"like({{{n}}}, {template})" if dtype is torch.bool else template
+            template = f"where({{{len(tests) + n}}}, {{{n}}}, {earlier})"
+        found = self.node(template, (*values, *tests), dtype, width=1)
+        found.cases = tuple(tests), values
+        return found
 
     def unique(
         self,

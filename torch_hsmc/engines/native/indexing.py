@@ -10,10 +10,8 @@ from . import algebra
 from .calls import Call, Rule, along, choose
 from .cells import Cells, Codes, Nodes
 from .elementwise import OUT_OF_RANGE, scaled
-from .graph import Node, where
+from .graph import CHAINED, Node, where
 from .trace import Pooled, Unsupported
-
-_CHAINED = 8  # Up to this many candidates, comparing with each is quicker than a look-up.
 
 
 def index_put(
@@ -60,12 +58,10 @@ def _pick(
 
     def chained(candidates: Nodes, *places: Node) -> Node:
         place = offset(places, [math.prod(sizes[k + 1 :]) for k in range(len(sizes))])
-        found, *others = candidates.ravel()
-        for number, candidate in enumerate(others, 1):
-            found = where(place.equals(number), candidate, found)
-        return found
+        tests = [place.to(torch.int32).equals(number) for number in range(1, candidates.size)]
+        return place.graph.choice(tests, list(candidates.ravel()))
 
-    if isinstance(whole, Pooled) and math.prod(sizes) > _CHAINED:
+    if isinstance(whole, Pooled) and math.prod(sizes) > CHAINED:
         first = Cells(
             source.codes.reshape(*source.codes.shape[: -len(axes)], -1)[..., 0],
             torch.int64,

@@ -151,13 +151,18 @@ HSMC_INLINE Pack<T> plain_log(Pack<T> x, Operand<T> scaled = 0) {
 }
 
 template <class T>
-inline Pack<T> log(Pack<T> x) {
+__attribute__((noinline)) Pack<T> rare_log(Pack<T> x) {
   using F = Format<T>;
   const Mask<T> small = x < F::TINY;
-  if (!any(small | ~(x < T(INF)))) return plain_log(x);
   const Pack<T> scaled = where(small, Pack<T>(F::MANTISSA), 0);
   const Pack<T> found = where(x < T(INF), plain_log(where(small, x * F::WHOLE, x), scaled), x);
   return where(x <= 0, where(x == 0, Pack<T>(T(-INF)), T(NOT_A_NUMBER)), found);
+}
+
+template <class T>
+HSMC_INLINE Pack<T> log(Pack<T> x) {
+  const bool rare = any((x < Format<T>::TINY) | ~(x < T(INF)));
+  return __builtin_expect(rare, 0) ? rare_log(x) : plain_log(x);
 }
 
 // log(grown), for grown = eˣ. Models often exponentiate a scale or a rate, and laws take its log.

@@ -143,13 +143,13 @@ struct Count : Count<N - 1, N - 1, I...> {};
 template <int... I>
 struct Count<0, I...> : Indices<I...> {};
 
-// The lanes from FIRST on of `low` and `high` side by side, as many as there are indices.
-template <class T, int N, int FIRST, int... I>
+// Every STEP-th lane from FIRST on of `low` and `high` side by side, as many as there are indices.
+template <class T, int N, int FIRST, int STEP = 1, int... I>
 HSMC_INLINE Vector<T, sizeof...(I)> stretch(Vector<T, N> low, Vector<T, N> high, Indices<I...>) {
 #if defined(__clang__) || __GNUC__ >= 12
-  return __builtin_shufflevector(low, high, (FIRST + I)...);
+  return __builtin_shufflevector(low, high, (FIRST + STEP * I)...);
 #else
-  return Vector<T, sizeof...(I)>{(FIRST + I < N ? low : high)[(FIRST + I) % N]...};
+  return Vector<T, sizeof...(I)>{(FIRST + STEP * I < N ? low : high)[(FIRST + STEP * I) % N]...};
 #endif
 }
 
@@ -168,6 +168,10 @@ HSMC_INLINE Pack<To> convert(Pack<From> x) {
     const auto wide = __builtin_convertvector(x.part[0], Vector<To, LANES>);
     out.part[0] = stretch<To, LANES, 0>(wide, wide, Count<LANES / 2>());
     out.part[1] = stretch<To, LANES, LANES / 2>(wide, wide, Count<LANES / 2>());
+  } else if constexpr (From(0.5) == 0 && To(0.5) == 0) {
+    // The low word of each integer, in one instruction. Compilers would take five.
+    constexpr int LOW = __BYTE_ORDER__ == __ORDER_BIG_ENDIAN__;
+    out.part[0] = stretch<To, LANES, LOW, 2>((Made)x.part[0], (Made)x.part[1], Count<LANES>());
   } else {
     using Half = Vector<To, LANES / 2>;
     out.part[0] =
