@@ -6,6 +6,7 @@ import pickle
 import sys
 import types
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyro.distributions as dist
@@ -197,6 +198,25 @@ def test_an_online_step_reports_faults_and_follows_the_model():
     model.a.data.fill_(NAN)
     with pytest.raises(hsmc.NumericalError, match=r"step 4, .* model\.transition"):
         pf.step(state, t(0.3), push)
+
+
+def test_online_steps_share_nothing_with_earlier_ones():
+    """Neither a fault, nor inference mode, nor another thread leaves a mark."""
+    pf = native(Scalar(), 50)
+    with torch.inference_mode():
+        state = pf.step(pf.step(pf.step(pf.start(), 0.1), 0.2), 0.3)
+
+    def gain(y):
+        with torch.no_grad():
+            return (pf.step(state, y).log_evidence - state.log_evidence).item()
+
+    gain(0.0), gain(0.0)
+    with pytest.warns(hsmc.InferenceWarning, match="zero weight"):
+        gain(1e30)
+    data = [100.0 * k for k in range(1, 9)] * 20
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(gain, data))
+    assert found == pytest.approx(list(map(gain, data)), rel=0.05)
 
 
 @pytest.mark.parametrize(("size", "batch"), [(70_000, ()), (3000, (5,))])

@@ -44,6 +44,8 @@ def times(matrix: Tensor, vectors: Tensor) -> Tensor:
     """``(*batch, D, D)`` times each of ``(N, *batch, D)``, without copying the matrix N times."""
     if matrix.shape[-1] == 1:
         return matrix.squeeze(-1) * vectors
+    if vectors.dim() == matrix.dim() == 2:
+        return product(vectors, matrix.mT)
     return product(vectors.movedim(0, -2), matrix.mT).movedim(-2, 0)
 
 

@@ -31,10 +31,15 @@ def tree_map(function: Callable[..., object], tree: T, *others: Tree) -> T:
 
 def leaves(tree: Tree) -> list[Tensor]:
     """The tensors of a tree, in the order of its keys."""
-    if isinstance(tree, dict | tuple):
-        branches = tree.values() if isinstance(tree, dict) else tree
-        return [leaf for branch in branches for leaf in leaves(branch)]
-    return [] if tree is None else [tree]
+    if not isinstance(tree, (dict, tuple)):
+        return [] if tree is None else [tree]
+    found = []
+    for branch in tree.values() if isinstance(tree, dict) else tree:
+        if isinstance(branch, (dict, tuple)):
+            found += leaves(branch)
+        elif branch is not None:
+            found.append(branch)
+    return found
 
 
 def rebuild(template: T, tensors: Sequence[Tensor]) -> T:

@@ -294,7 +294,7 @@ def _refuse_column(y: Tensor, layout: Layout) -> None:
 
 def _batch(y: Tensor, own: tuple[int, ...], layout: Layout, fixed: bool) -> tuple[int, ...]:
     try:
-        batch = tuple(torch.broadcast_shapes(own, layout.batch))
+        batch = own if own == layout.batch else tuple(torch.broadcast_shapes(own, layout.batch))
     except RuntimeError:
         batch = None
     if fixed and batch != layout.batch:
@@ -335,6 +335,8 @@ def _lengths(
 
 
 def _refuse_rounding(counts: Tensor, dtype: torch.dtype) -> None:
+    if counts.dtype is dtype:
+        return
     if ((counts.to(dtype).to(counts.dtype) - counts).to(torch.float32).abs() >= 1).any():
         raise ValueError(f"y holds integers that {dtype} would round. Call model.double().")
 

@@ -57,6 +57,7 @@ class Snapshot:
         self.root, self._ignored = root, ignored
         self._seen: dict[int, object] = {}
         self._views: list[object] = []  # Live iterables, whose items must stay the same objects.
+        self._names: list[object] = []  # The keys of dicts that have strings alone.
         self._empty: list[object] = []
         self._globals: list[tuple[dict[str, object], str]] = []
         self._attributes: list[tuple[object, str]] = []
@@ -93,7 +94,11 @@ class Snapshot:
             *itertools.starmap(dict.get, self._globals),
             *itertools.starmap(getattr, self._attributes),
         ]
-        return objects, [*map(len, self._views), *itertools.starmap(_contents, self._arrays)]  # type: ignore[arg-type]
+        return objects, [
+            *map(tuple, self._names),  # type: ignore[arg-type]
+            *map(len, self._views),  # type: ignore[arg-type]
+            *itertools.starmap(_contents, self._arrays),
+        ]
 
     def _visit(self, item: object) -> None:
         if (
@@ -145,8 +150,10 @@ class Snapshot:
 
     def _of_instance(self, item: object) -> Iterator[object]:
         if isinstance(item, dict | types.MappingProxyType):
-            self._views += [item.keys(), item.values()] if item else []
-            self._empty += [] if item else [item]
+            if item:
+                are_names = all(type(key) is str for key in item)
+                (self._names if are_names else self._views).append(item.keys())
+            (self._views if item else self._empty).append(item.values() if item else item)
             yield from (*item.keys(), *item.values())
         elif isinstance(item, list | set | tuple | frozenset):
             (self._views if item else self._empty).extend([item] * isinstance(item, list | set))

@@ -80,8 +80,11 @@ class Shortcut(NamedTuple):
             if results.remarkable:
                 native.report(launcher, results, Row(t, y, None, None, inputs), state.t)
             after, log_factor = results.after, results.records[0, ..., 0]
-        population = Population(rebuild(before.particles, after), after[-1])
-        return FilterState(state.t + 1, population, total + log_factor, layout=state.layout)
+        if type(before.particles["state"]) is Tensor and len(after) == 2:
+            population = Population({**before.particles, "state": after[0]}, after[1])
+        else:
+            population = Population(rebuild(before.particles, after), after[-1])
+        return FilterState(state.t + 1, population, total.add(log_factor), layout=state.layout)
 
 
 def _is_plain(item: Tree) -> bool:

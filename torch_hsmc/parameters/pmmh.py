@@ -181,7 +181,9 @@ def _metropolis(
     log_ratio = proposed.log_likelihood - chains.log_likelihood
     log_ratio = log_ratio + (proposed.log_prior - chains.log_prior)
     accepted = torch.rand_like(log_ratio).log() < log_ratio
-    return proposed.with_members(select(accepted, proposed.members(), chains.members())), accepted
+    # No filter is ever continued, so the particles need not be copied.
+    new, old = (each.members(cloud=False) for each in (proposed, chains))
+    return proposed.with_members(select(accepted, new, old)), accepted
 
 
 def _first_chains(posterior: Posterior, start: Tensor, drawn: bool) -> Ensemble:

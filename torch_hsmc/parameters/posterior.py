@@ -99,6 +99,11 @@ class Ensemble(NamedTuple):
                 found = found | ~leaf.sum(0).reshape(len(found), -1).isfinite().all(-1)
         return found
 
+    def is_sound(self) -> bool:
+        """A quick sign that no member is :attr:`broken`, or without probability."""
+        found = (self.log_prior, self.state.total, *leaves(self.state.particles))
+        return math.isfinite(sum(x.sum().item() for x in found if x is not None))
+
     def without_likelihood(self, condition: Tensor) -> "Ensemble":
         """These members, with zero likelihood from now on where ``condition`` ``(M,)``."""
         total = self.state.total
@@ -110,10 +115,10 @@ class Ensemble(NamedTuple):
         """Copies of the members at ``indices`` ``(M,)``."""
         return self.with_members(gather(self.members(), indices))
 
-    def members(self) -> Members:
-        """The tree that can be resampled."""
-        cloud = tree_map(lambda leaf: leaf.transpose(0, 1), self.state.population)
-        return Members(self.points, self.log_prior, self.state.total, self.log_factor, cloud)
+    def members(self, *, cloud: bool = True) -> Members:
+        """The tree that can be resampled, with or without the filters' particles."""
+        kept = tree_map(lambda leaf: leaf.transpose(0, 1), self.state.population if cloud else None)
+        return Members(self.points, self.log_prior, self.state.total, self.log_factor, kept)
 
     def with_members(self, members: Members) -> "Ensemble":
         """The inverse of :meth:`members`."""
@@ -178,9 +183,12 @@ class Posterior:
         """
         fresh = not members.state.t
         self._tried += len(members.points) * fresh
+        after = self._run_again(members, stop)
+        if after is not None and self.validate and after.is_sound():
+            return after
         dead = (members.log_prior if fresh else members.log_likelihood).isneginf()
+        built, refused = members, torch.zeros_like(dead)
         try:
-            built, after, refused = members, self._run_again(members, stop), torch.zeros_like(dead)
             if after is None:
                 # Building is far cheaper than running, and is where most refusals come from.
                 built, refused = self._sift(members, lambda some: self._filter(some.points))

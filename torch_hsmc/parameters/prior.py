@@ -65,10 +65,9 @@ class Prior:
         """log p(θ) + log |∂θ/∂point| ``(M,)``; −inf where θ overflows, or off an angle's turn."""
         theta, log_jacobian = self.coordinates.from_vector(points)
         total = log_density(self.parts, theta, self.frame.resized(len(points))) + log_jacobian
-        sound = total.isfinite() & self.coordinates.to_vector(theta).isfinite().all(-1)
-        for leaf in leaves(theta):
-            sound = sound & leaf.reshape(len(points), -1).isfinite().all(-1)
-        return total.masked_fill(~sound, -math.inf)
+        found = (total, self.coordinates.to_vector(theta), *leaves(theta))
+        largest = torch.cat([x.reshape(len(points), -1) for x in found], -1).abs().amax(-1)
+        return torch.where(largest < math.inf, total, -math.inf)
 
     def is_inside(self, points: Tensor) -> Tensor:
         """Whether each of ``points`` has any density, and is not rounded onto an inner bound."""

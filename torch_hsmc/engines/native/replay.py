@@ -111,6 +111,7 @@ class Replay:
         self._read = [place for place, number in enumerate(self._rows) if number in read]
         self.is_bare = is_raw and not (operations or assumptions or sources)
         self.reads_time = self._rows[0] in read or self._rows[0] in timed
+        self._all_hold = _TRUE.expand(len(assumptions))
         self._steady = None if sources else self._run(Level.FIXED, {})
 
     def tables(self, rows: Sequence[Tensor]) -> Tables:
@@ -126,14 +127,15 @@ class Replay:
             steps = len(rows[0])
             if self._read or self.assumptions:
                 values.update({self._rows[place]: rows[place][0] for place in self._read})
-                holds = holds & self._compute(Level.TIMED, values)
+                holds = self._both(holds, self._compute(Level.TIMED, values))
             columns = [rows[place].reshape(steps, -1) for place in self._raw]
             timed = torch.cat([*columns, _ZERO.expand(steps, 1)], 1)
             return Tables(fixed, timed, _UNREAD[0], holds.expand(steps, -1))
         if self._counter is None and not self.assumptions:
-            timed = torch.vmap(lambda *row: self._step(values, row)[0], dims)(*given)
+            timed = torch.vmap(lambda *row: self._step(values, row, True)[0], dims)(*given)
             return Tables(fixed, timed.contiguous(), *_UNREAD)
-        timed, substepped, later = torch.vmap(lambda *row: self._step(values, row), dims)(*given)
+        step = torch.vmap(lambda *row: self._step(values, row, True), dims)
+        timed, substepped, later = step(*given)
         holds = later & holds if self.assumptions else later
         return Tables(fixed, timed.contiguous(), substepped.contiguous(), holds)
 
@@ -144,7 +146,8 @@ class Replay:
         timed, substepped, later = self._step(values, row)
         if self._counter is None and not self.assumptions:
             return Tables(fixed, timed[None], *_UNREAD)
-        return Tables(fixed, timed[None], substepped[None].contiguous(), (holds & later)[None])
+        substepped = _UNREAD[0] if self._counter is None else substepped[None].contiguous()
+        return Tables(fixed, timed[None], substepped, self._both(holds, later)[None])
 
     def reads_only(self, tensors: Sequence[Tensor]) -> bool:
         """Whether all its sources are among ``tensors``."""
@@ -157,22 +160,35 @@ class Replay:
             found += row[place].reshape(-1).tolist() if row[place].dim() else [row[place].item()]
         return found
 
-    def _step(self, values: dict[int, Tensor], row: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    def _both(self, first: Tensor, second: Tensor) -> Tensor:
+        return second if first is self._all_hold else first & second
+
+    def _step(
+        self, values: dict[int, Tensor], row: Sequence[Tensor], mapped: bool = False
+    ) -> tuple[Tensor, ...]:
         values.update(zip(self._rows, row, strict=True))
-        timed, holds = self._run(Level.TIMED, values)
+        timed, holds = self._run(Level.TIMED, values, mapped)
         if (counter := self._counter) is None:
             return timed, _NO_SUBSTEPS, holds
-        substep = torch.vmap(lambda k: self._run(Level.SUBSTEPPED, {**values, counter.number: k}))
+        substep = torch.vmap(
+            lambda k: self._run(Level.SUBSTEPPED, {**values, counter.number: k}, True)
+        )
         substepped, inner = substep(torch.arange(max(self.substeps, 1), device="cpu"))
         return timed, substepped, holds & inner.all(0)
 
-    def _run(self, level: Level, values: dict[int, Tensor]) -> tuple[Tensor, Tensor]:
+    def _run(
+        self, level: Level, values: dict[int, Tensor], mapped: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """The pool of ``level``, in float64, and whether each assumption holds."""
-        holds, pieces = self._compute(level, values), _filled(values, list(self._pools[level]))
+        holds = self._compute(level, values, mapped)
+        pieces = _filled(values, list(self._pools[level]))
         return torch.cat([*[x if x.dim() == 1 else x.reshape(-1) for x in pieces], _ZERO]), holds
 
-    def _compute(self, level: Level, values: dict[int, Tensor]) -> Tensor:
-        """Add the results of ``level`` to ``values``, and say whether each assumption holds."""
+    def _compute(self, level: Level, values: dict[int, Tensor], mapped: bool = False) -> Tensor:
+        """Add the results of ``level`` to ``values``, and say whether each assumption holds.
+
+        Values that are ``mapped`` by ``vmap`` cannot be read. Reading others is the quicker way.
+        """
         with full_precision(_CPU):  # Whatever autocast did to the step is in the record already.
             for function, arguments, options, refs in self._operations[level]:
                 named = options and {key: _filled(values, item) for key, item in options.items()}
@@ -181,6 +197,9 @@ class Replay:
                     values[refs[0].number] = out
                 else:
                     values.update(zip([ref.number for ref in refs], tensors_in(out), strict=True))
+        own = (each for each in self.assumptions if each.ref.level is level)
+        if not mapped and all(values[ref.number].item() == value for ref, value, _ in own):
+            return self._all_hold
         holds = [
             (values[ref.number] == value).reshape(1) if ref.level is level else _TRUE
             for ref, value, _ in self.assumptions

@@ -117,7 +117,7 @@ class Runner:
             if known is None and before is not None and not launcher.accepts(before):
                 raise Unsettled
             steps = 1 if before is None else self._stretch(launcher)
-            given = [leaf[:steps] if len(leaf) > steps else leaf for leaf in leaves(rows)]
+            given = [leaf[:steps] if leaf.shape[0] > steps else leaf for leaf in leaves(rows)]
             replay, learning = launcher.program.replay, self.recipe.learning
             # An earlier run's program may be tried in vain.
             with saving_plainly() if learning and replay.assumptions else contextlib.nullcontext():
