@@ -16,6 +16,9 @@ from zoo import model_of
 
 import torch_hsmc as hsmc
 from torch_hsmc.homotopy.path import PathBridge
+from torch_hsmc.laws.coordinates import is_continuous
+from torch_hsmc.laws.drawing import Frame, sample
+from torch_hsmc.parameters.prior import Prior
 
 RUNS, REFERENCE_DRAWS = 12, 40_000
 Y = torch.tensor([0.9, -0.2])
@@ -49,6 +52,10 @@ def plain_draws(name, count):
         law = in_float64(FAMILIES[name].build)
         if name == "SineBivariateVonMises":  # Pyro's draws do not follow its density.
             return TORUS[law.log_prob(TORUS).exp().multinomial(count, replacement=True)]
+        if name == "LKJ":  # Nor do torch's. A Wishart matrix, scaled to a unit diagonal, does.
+            rows = torch.randn(count, 3, 6, dtype=torch.float64)
+            rows = rows / rows.norm(dim=-1, keepdim=True)
+            return rows @ rows.mT
         return in_float64(lambda: (law.rsample if law.has_rsample else law.sample)((count,)))
 
 
@@ -159,6 +166,58 @@ def test_a_family_with_no_sampler_can_be_observed_and_is_refused_as_a_state(name
     model = model_of(lambda: law, lambda x: law, lambda x: dist.Normal(0.0, 1.0))
     with pytest.raises(NotImplementedError, match=name):
         hsmc.ParticleFilter(model, 7)(Y)
+
+
+# The density of a Stable is a slow quadrature, and those of the others jump in their coordinates.
+ROUGH = ("Stable", "Rejector", "MixtureSameFamily", "GeneralizedPareto", "TransformedDistribution")
+SMOOTH = [
+    name for name in FAMILIES if "sampler" not in FAMILIES[name].refused and name not in ROUGH
+]
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_draws_follow_the_density(name):
+    """This needs no other sampler to compare with, which might share the fault."""
+    law = in_float64(FAMILIES[name].build)
+    check = assert_steins_identity if is_continuous(law) else assert_frequencies
+    in_float64(lambda: check(law, 24 if "hour" in name else math.tau))
+
+
+@torch.no_grad()
+def assert_steins_identity(law, turn):
+    """E[f′(z) + f(z)·∂ log p(z)] = 0 for a sine and a cosine, in unconstrained coordinates."""
+    prior = Prior({"x": law}, torch.get_default_device(), torch.float64)
+    z = prior.sample(10_000)
+    steps = 1e-3 * torch.eye(z.shape[-1])
+    above, below = (
+        torch.stack([prior.log_prob(prior.coordinates.wrapped(z + h)) for h in side], -1)
+        for side in (steps, -steps)
+    )
+    score = (above - below) / 2e-3
+    low, middle, high = z.quantile(z.new_tensor([0.15, 0.5, 0.85]), 0)
+    scale = turn / math.tau if prior.coordinates.angles else high - low
+    u = (z - middle) / scale
+    terms = [u.cos() + u.sin() * score * scale, -u.sin() + u.cos() * score * scale]
+    assert_mean(torch.cat(terms, -1), 0.0, within=0.25)
+
+
+def assert_frequencies(law, _):
+    """E[1{X = v} / p(v)] = 1, at the commonest values."""
+    draws = sample(law, Frame((10_000,), torch.get_default_device(), torch.float64))[0]
+    values, index, counts = draws.unique(dim=0, return_inverse=True, return_counts=True)
+    common = counts.argsort(descending=True)[:3]
+    chances = torch.stack([law.log_prob(value) for value in values[common]]).exp()
+    assert_mean((index[:, None] == common) / chances, 1.0, within=0.35)
+
+
+@pytest.mark.parametrize(("size", "concentration"), [(3, 1.0), (5, 0.05), (4, 30.0)])
+def test_each_correlation_of_an_lkj_prior_has_its_variance(size, concentration):
+    flat = hsmc.TemperedPath(
+        dist.LKJCholesky(size, concentration), log_likelihood=lambda x: 0 * x[..., 0, 0]
+    )
+    root = PathBridge(flat, 20_000).start.state
+    correlations = (root @ root.mT)[:, *torch.tril_indices(size, size, -1)]
+    assert_mean(correlations.square(), 1 / (2 * concentration + size - 1), within=0.01)
 
 
 @pytest.mark.parametrize("skewed", [False, True])

@@ -15,8 +15,8 @@ from ..core.tree import align
 from . import normal
 from .edges import rounded
 from .placement import is_rounded_by_products, place, unexpanded
+from .substitutes import bartlett_root, with_exact_sampler
 from .supports import bounds, support_of, unwrapped
-from .torus import with_exact_sine_model
 from .validity import counts_trials, invalid, with_valid_parameters
 
 # Their samplers work with 1 − p or with sums near n, which float32 rounds.
@@ -112,7 +112,7 @@ def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
         )
     if isinstance(law, td.Wishart):
         return _wishart(law, shape + distribution.batch_shape + distribution.event_shape)
-    distribution = with_exact_sine_model(distribution)
+    distribution = with_exact_sampler(distribution)
     try:
         return (distribution.rsample if distribution.has_rsample else distribution.sample)(shape)
     except NotImplementedError as error:
@@ -136,8 +136,5 @@ def _log_gamma(shape: Tensor) -> Tensor:
 
 def _wishart(law: td.Wishart, shape: torch.Size) -> Tensor:
     """Bartlett's construction. torch's own takes every sound draw for a singular one."""
-    degrees = law.df.unsqueeze(-1) - torch.arange(shape[-1], device=law.df.device)
-    diagonal = td.Chi2(degrees.expand(shape[:-1]), validate_args=False).rsample().sqrt()
-    noise = torch.randn(shape, dtype=diagonal.dtype, device=diagonal.device)
-    root = law.scale_tril @ (noise.tril(-1) + diagonal.diag_embed())
+    root = law.scale_tril @ bartlett_root(law.df, shape)
     return root @ root.mT

@@ -1,6 +1,5 @@
 """Exact draws of the sine model on the torus. Those of Pyro 1.9 do not follow its own density."""
 
-import copy
 import math
 
 import pyro.distributions as pyro
@@ -12,7 +11,7 @@ from torch.special import i0e, i1e
 _BISECTIONS, _FLAT = 30, 1e-6
 
 
-class _SineModel(pyro.SineBivariateVonMises):
+class SineModel(pyro.SineBivariateVonMises):
     """The first angle is drawn by rejection, and the second is von Mises given the first.
 
     In u = cos φ, the first has the log-density κ₁u + log I₀(√(κ₂² + ρ²(1 − u²))). That is concave,
@@ -56,16 +55,3 @@ class _SineModel(pyro.SineBivariateVonMises):
             trial = peak + 0.5**halving
             peak = torch.where(self._slope(trial) > 0, trial, peak)
         return peak
-
-
-def with_exact_sine_model(law: td.Distribution) -> td.Distribution:
-    """``law``, with our sampler for any sine model that it is or that it wraps."""
-    if type(law) is pyro.SineBivariateVonMises:
-        law = copy.copy(law)
-        law.__class__ = _SineModel
-    elif isinstance(law, pyro.SineSkewed | td.Independent):
-        inner = with_exact_sine_model(law.base_dist)
-        if inner is not law.base_dist:
-            law = copy.copy(law)
-            law.base_dist = inner
-    return law
