@@ -131,3 +131,26 @@ def test_a_sampler_never_rewinds_the_generator(from_pyro):
     path = hsmc.TemperedPath(prior, log_likelihood=lambda x: -(x**2))
     hsmc.HomotopySampler(hsmc.TemperedPath.from_pyro(model) if from_pyro else path, 8)()
     assert len(set(drawn)) == len(drawn) > 3
+
+
+@pytest.mark.parametrize(
+    "option", [{"gradient": "paris"}, {"gradient": "marginal"}, {"move": "auto"}]
+)
+def test_an_option_that_rests_on_the_stock_mutation_refuses_another(option):
+    class Replacing(hsmc.ParticleFilter):
+        def mutate(self, parents, step):
+            state = step.draw(parents["state"])[0]
+            return hsmc.Mutation({"state": state}, step.log_likelihood(state))
+
+    class Extending(hsmc.ParticleFilter):
+        def mutate(self, parents, step):
+            made = super().mutate(parents, step)
+            return made._replace(log_gain=made.log_gain + 1)
+
+    with pytest.raises(ValueError, match=r"Replacing.mutate .* super\(\).mutate"):
+        Replacing(Scalar(), 20, **option)(Y)
+    found = []
+    for kind in (Extending, hsmc.ParticleFilter):
+        torch.manual_seed(0)
+        found.append(kind(Scalar(), 20, **option)(Y).log_evidence)
+    assert_close(found[0], found[1] + len(Y))

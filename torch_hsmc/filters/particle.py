@@ -1,6 +1,7 @@
 """The particle filter."""
 
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Callable
 
@@ -125,6 +126,14 @@ class ParticleFilter(Filter):
 
     def bind(self, series: Series, state: FilterState) -> Series:
         self.selection.estimator.check(series.layout)
+        needs_stock = isinstance(self.move, Move) or self.selection.estimator.scores_transition
+        if needs_stock and (kind := _replacer_of_mutate(type(self))):
+            option = "move=" if isinstance(self.move, Move) else "this gradient="
+            raise ValueError(
+                f"{kind.__name__}.mutate replaces that of ParticleFilter, which {option} relies "
+                "on. Build on super().mutate(parents, step), or leave the option out; "
+                'gradient="stop-gradient" suits any mutate.'
+            )
         if self.move is not None:
             series = bind_move(self.move, self.model, series, state)
         if self.proposal is None:
@@ -196,3 +205,12 @@ class ParticleFilter(Filter):
         if log_proposal is not None and torch.is_grad_enabled():
             log_factor = log_factor + estimator.credit(log_weights + log_gain, log_proposal)
         return after, log_factor, ancestors
+
+
+def _replacer_of_mutate(kind: type) -> type | None:
+    """Any subclass among the bases of ``kind`` whose ``mutate`` does not call the next one."""
+    for base in kind.__mro__[: kind.__mro__.index(ParticleFilter)]:
+        code = getattr(inspect.unwrap(vars(base).get("mutate", len)), "__code__", None)
+        if code is not None and "mutate" not in code.co_names:
+            return base
+    return None
