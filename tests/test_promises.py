@@ -1,13 +1,14 @@
 """What every later release must keep: the public calls, and what users have stored.
 
-The files in fixtures/ are never regenerated. Add lines to signatures.txt for new names or
-arguments, and add files for a new format.
+`python tests/public.py` rewrites fixtures/signatures.txt after a new name or argument. At each
+release, copy that file to signatures-VERSION.txt. Those copies and the stored files are never
+regenerated: add files for a new format.
 """
 
 import ast
 from pathlib import Path
 
-import api_reference
+import public
 import pytest
 import torch
 from torch.testing import assert_close
@@ -16,21 +17,46 @@ from zoo import Y
 import torch_hsmc as hsmc
 
 FIXTURES = Path(__file__).parent / "fixtures"
-
-
-def public_signatures():
-    for module in api_reference.modules():
-        for call, item, members in api_reference.entries(module):
-            name = f"{module.__name__}.{call.partition('(')[0]}"
-            yield f"{module.__name__}.{call}"
-            yield from (f"{name}.{member}{arguments}" for member, arguments, _ in members)
-            fields = getattr(item, "__dataclass_fields__", {})
-            public = (key for key, field in fields.items() if "internal" not in field.metadata)
-            yield from (f"{name}.{key}" for key in public if not key.startswith("_"))
+RELEASES = sorted(FIXTURES.glob("signatures-*.txt"))
 
 
 def test_the_public_signatures_are_the_pinned_ones():
-    assert sorted(public_signatures()) == (FIXTURES / "signatures.txt").read_text().splitlines()
+    pinned = public.PINNED.read_text(encoding="utf-8").splitlines()
+    assert public.signatures() == pinned, "If the change is meant, run `python tests/public.py`."
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_the_calls_of_each_release_have_gained_only_optional_arguments(release):
+    now = public.read()
+    assert [
+        name + call
+        for name, call in public.read(release).items()
+        if name not in now or not public.keeps(call, now[name])
+    ] == []
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "kept"),
+    [
+        ("", "", True),
+        ("(a, b=1, *, c=2)", "(a, b=1, d=None, *, e=0, c=2, **rest)", True),
+        ("(*args)", "(*args, a=1)", True),
+        ("(*args)", "(a=1, *args)", False),
+        ("(a, b=1)", "(a)", False),
+        ("(a, b=1)", "(a, b=2)", False),
+        ("(a, b=1)", "(a, b)", False),
+        ("(a, b=1)", "(x, b=1)", False),
+        ("(a, b=1)", "(a, c=0, b=1)", False),
+        ("(a, b=1)", "(a, *, b=1)", False),
+        ("(a, b=1)", "(a, /, b=1)", False),
+        ("(a)", "(a, *, b)", False),
+        ("(a, **rest)", "(a)", False),
+        ("", "()", False),
+        ("()", "", False),
+    ],
+)
+def test_which_changes_keep_a_call(old, new, kept):
+    assert public.keeps(old, new) == kept
 
 
 def stored(name):
