@@ -21,26 +21,38 @@ CODE = re.compile(r"<(code|pre)\b.*?</\1>", re.S)
 PARTS = dict.fromkeys(("mfrac", "mroot", "msub", "msup", "mover", "munder"), 2)
 PARTS |= {"msubsup": 3, "munderover": 3}
 SCRIPTED = PARTS.keys() - {"mfrac", "mroot"}
+TIGHT = {"lspace": "0", "rspace": "0"}
+# Standard TeX that the converter lacks or mistakes, and what it understands instead.
+SPELLINGS = {
+    r"\{aligned\}": "{align*}",
+    r"\\arg(?![A-Za-z])": r"\\operatorname{arg}",
+    r"\\mathrm\{(\w)\}": r"{\\mathrm \1}",
+}
 # The letters that Unicode had before its mathematical alphabets are named in another way.
 OLDER_NAMES = {"FRAKTUR": "BLACK-LETTER"}
 
 
 def mathml(tex, display=False):
     """The `<math>` element for `tex`, or a `ValueError` that says what is wrong with it."""
-    # The converter knows this layout only by its other name.
-    source = tex.replace("{aligned}", "{align*}")
-    _check_source(source)
+    for pattern, spelling in SPELLINGS.items():
+        tex = re.sub(pattern, spelling, tex)
+    _check_source(tex)
     try:
-        math = convert_to_element(source, display="block" if display else "inline")
+        math = convert_to_element(tex, display="block" if display else "inline")
     except Exception as error:  # Its errors have no common base.
         raise ValueError(type(error).__name__) from error
     for node in math.iter():
         node.text = node.text and html.unescape(node.text)
+        if node.tag == "mtext" and node.text:
+            node.text = re.sub(r"\\([_%&#])", r"\1", node.text)
         _check_node(node)
         _restyle(node)
     for row in list(math.iter()):
         if row.tag in ("mrow", "mtd", "mstyle", "msqrt"):
             _space(row)
+        elif row.tag in SCRIPTED:
+            for operator in (node for script in row[1:] for node in script.iter("mo")):
+                operator.attrib |= TIGHT
     return ElementTree.tostring(math, encoding="unicode", method="html")
 
 
@@ -69,12 +81,14 @@ def _restyle(node):
     style = node.get("mathvariant", "normal")
     if style != "normal" and node.tag in ("mi", "mn"):
         node.text = "".join(_styled(letter, style.upper()) for letter in node.text)
-    elif node.tag == "mi" and node.text in (":", ";"):
-        node.tag = "mo"
+    elif node.tag == "mi" and node.text in (":", ";", "±", "∓", "~"):
+        node.tag, node.text = "mo", node.text.replace("~", "∼")
     elif node.tag == "mi" and re.fullmatch("[Α-Ω]", node.text or ""):
         node.set("mathvariant", "normal")
     elif node.tag == "mo" and node.text in ("/", "|", "‖", "∞", "⊤", "∇", "∂", "."):
-        node.attrib |= {"lspace": "0", "rspace": "0"}
+        node.attrib |= TIGHT
+    elif node.tag == "msup" and node[1].text in ("′", "″"):
+        node.tag = "mrow"  # The glyph is already raised.
     elif node.tag == "mover" and node[1].text in ("^", "~", "¯"):
         node.set("accent", "true")
         node[1].text = {"^": "ˆ", "~": "˜"}.get(node[1].text, node[1].text)
@@ -92,7 +106,7 @@ def _styled(letter, style):
 
 
 def _space(row):
-    """Set a name such as log apart from its neighbours, as TeX does, but not from a bracket."""
+    """As TeX does, set a name such as log apart, and keep a minus sign by what it negates."""
 
     def base(node):
         return base(node[0]) if node.tag in SCRIPTED else node
@@ -105,7 +119,9 @@ def _space(row):
     for place, pair in reversed(list(enumerate(pairwise(row), 1))):
         left, right = map(base, pair)
         after = is_name(left) and right.tag != "mo"
-        before = is_name(right) and (left.tag != "mo" or left.text in (")", "]"))
+        before = is_name(right) and (left.tag != "mo" or left.text in (")", "]", "∇"))
+        if pair[0].tag == "mo" and left.text not in (")", "]", "}", "|") and right.text == "−":
+            right.set("form", "prefix")
         if after or before:
             row.insert(place, ElementTree.Element("mspace", width="0.17em"))
 

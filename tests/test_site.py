@@ -75,9 +75,12 @@ def rendered(source):
 @pytest.mark.parametrize(
     ("source", "expected"),
     [
-        ("`$HOME` and $y_{<t}$", "<msub><mi>y</mi><mrow><mo>&lt;</mo><mi>t</mi></mrow></msub>"),
+        ("`$HOME` and $y_{<t}$", ">&lt;</mo><mi>t</mi></mrow></msub>"),
         (r"$\mathcal N$", "\N{MATHEMATICAL SCRIPT CAPITAL N}"),
         (r"$\mathbb R$", "\N{DOUBLE-STRUCK CAPITAL R}"),
+        (r"$a \sim b$", "<mo>∼</mo>"),
+        (r"$\mathrm{d}x$", '<mi mathvariant="normal">d</mi>'),
+        (r"$\arg\max f$", "<mi>arg</mi>"),
         (r"$\log p$", "<mi>log</mi><mspace"),
         ("$$\n\\begin{aligned} a &= b \\\\ c &= d \\end{aligned}\n$$", "</mtr><mtr>"),
     ],
