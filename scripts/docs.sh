@@ -4,4 +4,6 @@
 set -euo pipefail
 source "$(dirname "$0")/setup.sh" dev
 # Material's notice is about MkDocs 2, which the docs extra does not admit.
-NO_MKDOCS_2_WARNING=1 mkdocs "${1:-build}" --strict "${@:2}"
+export NO_MKDOCS_2_WARNING=1
+[ "${1:-}" = serve ] || set -- build --strict "$@"
+exec mkdocs "$@"
