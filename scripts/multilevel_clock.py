@@ -71,7 +71,9 @@ def compare(model, y, times, errors):
 
 def compilation(model, y, times, sizes):
     eager, compiled = (hsmc.MultilevelFilter(model, sizes, compile=flag) for flag in (False, True))
-    first = timed(compiled, y, times)[1]
+    start = time.perf_counter()
+    compiled(y, times)
+    first = time.perf_counter() - start
     slow, fast = timed(eager, y, times)[1], timed(compiled, y, times)[1]
     print(
         f"N = {sizes}: eager {slow:.3f} s, compiled {fast:.3f} s, {slow / fast:.1f} times faster; "

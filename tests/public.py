@@ -13,6 +13,7 @@ PINNED = Path(__file__).parent / "fixtures" / "signatures.txt"
 OPAQUE = ("torch_hsmc.gradients", "torch_hsmc.moves")
 # Users are handed these or subclass them, and never construct them.
 NOT_CONSTRUCTED = ("Result", "State", "Replicates", "Step", "Resampler", "Estimator", "Chains")
+NOT_CONSTRUCTED += ("Draws", "Forecast", "Plan")
 LIGHTNING = ("_step", "_dataloader", "setup", "_optimizers", "_callbacks", "_gradient_clipping")
 # How the library's parts drive one another.
 PLUMBING = (
@@ -27,7 +28,6 @@ PLUMBING = (
     "sample_parents",
     "set_up",
     "twists",
-    "variant",
 )
 # A move of one's own needs no more of its chains. The rest serve the library's moves.
 OF_CHAINS = ("at", "free", "log_density", "metric", "metropolis", "state")

@@ -154,3 +154,23 @@ def test_an_option_that_rests_on_the_stock_mutation_refuses_another(option):
         torch.manual_seed(0)
         found.append(kind(Scalar(), 20, **option)(Y).log_evidence)
     assert_close(found[0], found[1] + len(Y))
+
+
+def test_a_variant_takes_its_settings_or_refuses_them():
+    model = Scalar()
+    pf = hsmc.ParticleFilter(model, 20, lookahead="centre")
+    with torch.no_grad():
+        result = pf.variant(num_particles=30, compile=True)(Y)
+    assert (len(result.particles), result.engine.name) == (30, "native")
+    assert pf.num_particles == 20 and pf(Y).engine.name == "eager"
+    levels = hsmc.MultilevelFilter(hsmc.multilevel.OrnsteinUhlenbeck(), [8, 4])
+    assert levels.variant(num_particles=[6, 4, 2]).num_particles == (6, 4, 2)
+    for filter, settings, cause in [
+        (pf, {"num_particles": 0}, "num_particles"),
+        (pf, {"move": "auto"}, "Build a new ParticleFilter"),
+        (pf, {"proposal": hsmc.proposals.Twisted(model)}, "its own look-ahead"),
+        (levels, {"num_particles": 8}, "must list"),
+        (hsmc.HomotopyFilter(model, 9), {"model": model}, "Build a new HomotopyFilter"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=cause):
+            filter.variant(**settings)

@@ -25,15 +25,15 @@ from .data.covariates import Covariates
 from .export import to_arviz
 from .filters.base import Filter, Mutation
 from .filters.particle import ParticleFilter
-from .filters.results import FilterResult
+from .filters.results import FilterResult, Forecast
 from .filters.sizing import suggest_particles
 from .filters.state import FilterState
 from .homotopy.filter import HomotopyFilter
 from .homotopy.path import TemperedPath
-from .homotopy.rejection import rejection_sample
-from .homotopy.results import HomotopyResult
+from .homotopy.rejection import RejectionResult, rejection_sample
+from .homotopy.results import HomotopyResult, Plan
 from .homotopy.sampler import HomotopySampler
-from .importance import importance_sample
+from .importance import WeightedDraws, importance_sample
 from .models.base import StateSpaceModel
 from .models.simulator import SimulatorModel
 from .models.step import Step
@@ -60,6 +60,7 @@ __all__ = [
     "Filter",
     "FilterResult",
     "FilterState",
+    "Forecast",
     "HomotopyFilter",
     "HomotopyResult",
     "HomotopySampler",
@@ -68,11 +69,14 @@ __all__ = [
     "Mutation",
     "NumericalError",
     "ParticleFilter",
+    "Plan",
     "Population",
+    "RejectionResult",
     "SimulatorModel",
     "StateSpaceModel",
     "Step",
     "TemperedPath",
+    "WeightedDraws",
     "check_fit",
     "conditional",
     "distributed",

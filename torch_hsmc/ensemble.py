@@ -55,6 +55,8 @@ class EnsembleKalmanFilter(Filter):
                 "drawn with rsample if a gradient is wanted. Transform it, or use ParticleFilter."
             )
         shape, size = step.frame.shape, self.num_particles
+        if size < 2:
+            raise ValueError("An ensemble needs num_particles of at least 2.")
         parts = state if isinstance(state, dict) else {"": state}
 
         def flat(values: Tensor) -> Tensor:  # (*batch, N, D), and out of autocast's reach.

@@ -27,6 +27,10 @@ from .model import COVARIANCE, LINEAR, MEAN, ConditionallyLinearGaussian, latent
 class KalmanMixture(Filter):
     """A filter whose particles are Kalman filters, and which reports on their mixture."""
 
+    def _setting(self, name: str, value: Tree) -> object:
+        # The constructor wraps the model and the proposal, so they cannot be swapped.
+        return value if name == "selection" else Filter._setting(self, name, value)
+
     def forecast(self, state: FilterState, steps: int, inputs: Data = None) -> Forecast:
         """Continue each particle of ``state`` for ``steps`` steps, with their covariates."""
         return super().forecast(_completed(state), steps, inputs)

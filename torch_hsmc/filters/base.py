@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from torch import Tensor, nn
@@ -285,14 +285,27 @@ class Filter(nn.Module):
         return assemble(records, carry, series, state, outputs, hidden, self.keeps_lineage)
 
     def variant(self, **settings: object) -> Self:
-        """A filter that shares this one's parameters, and differs in these public attributes."""
+        """A filter that shares this one's model and parameters, and differs in ``settings``.
+
+        Those may be ``num_particles``, ``checkpoint``, ``compile`` and ``validate``, and for a
+        :class:`~torch_hsmc.ParticleFilter` also ``model`` and ``proposal``.
+        """
         twin = copy.copy(self)
         twin._modules = dict(self._modules)
+        if "compile" in settings:
+            settings["compiler"] = Compiler(cast(CompileChoice, settings.pop("compile")))
         for name, value in settings.items():
-            if name.startswith("_") or not hasattr(self, name):
-                raise ValueError(f"A {type(self).__name__} has no setting {name!r}.")
-            setattr(twin, name, value)
+            setattr(twin, name, self._setting(name, value))
         return twin
+
+    def _setting(self, name: str, value: Any) -> object:
+        """``value``, if a variant can take it as the attribute ``name``."""
+        if name == "num_particles" or (name == "checkpoint" and value is not None):
+            return arguments.count(name, value)
+        if name not in ("checkpoint", "compiler", "validate"):
+            kind = type(self).__name__
+            raise ValueError(f"variant() cannot change {name}= of a {kind}. Build a new {kind}.")
+        return value
 
     def extra_repr(self) -> str:
         return f"num_particles={self.num_particles}"

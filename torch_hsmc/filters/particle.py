@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from ..engines.native.trace import Unsupported
 from ..gradients import Pathwise, as_estimator
 from ..gradients.base import Custom, Estimator
 from ..laws.parts import complete, plus
-from ..models.base import StateSpaceModel
+from ..models.base import StateSpaceModel, require_model
 from ..models.step import Step
 from ..moves.base import Move
 from ..proposals.base import Proposal
@@ -108,14 +109,9 @@ class ParticleFilter(Filter):
         if isinstance(self.move, Move) and type(as_estimator(gradient)) is Pathwise:
             gradient = "stop-gradient"
         self.selection = Selection(resampler, ess_threshold, criterion, gradient)
-        estimator = self.selection.estimator
-        blends = estimator.moves_particles and not isinstance(estimator, Custom)
+        estimator, blends = self.selection.estimator, self._blends()
         self.keeps_lineage = move is None and not blends
-        if isinstance(proposal, Twisting) and (lookahead or blends):
-            raise ValueError(
-                f"proposals.{type(proposal).__name__} brings its own look-ahead, which follows "
-                "single ancestors. Leave out lookahead=, and any gradient= that blends particles."
-            )
+        self._require_one_look_ahead(proposal)
         if (lookahead or move is not None) and ess_threshold == 0:
             raise ValueError("lookahead= and move= act at resampling. Raise ess_threshold above 0.")
         if (lookahead and blends) or (move is not None and (blends or estimator.scores_transition)):
@@ -123,6 +119,24 @@ class ParticleFilter(Filter):
                 f"gradient={gradient!r} does not go with lookahead= or move=, which follow single "
                 'ancestors. Use gradient="stop-gradient".'
             )
+
+    def _blends(self) -> bool:
+        estimator = self.selection.estimator
+        return estimator.moves_particles and not isinstance(estimator, Custom)
+
+    def _require_one_look_ahead(self, proposal: Proposal | None) -> None:
+        if isinstance(proposal, Twisting) and (self.lookahead or self._blends()):
+            raise ValueError(
+                f"proposals.{type(proposal).__name__} brings its own look-ahead, which follows "
+                "single ancestors. Leave out lookahead=, and any gradient= that blends particles."
+            )
+
+    def _setting(self, name: str, value: Any) -> object:
+        if name == "proposal":
+            self._require_one_look_ahead(guidance.require_proposal(value))
+        if name in ("proposal", "selection"):
+            return value
+        return require_model(value) if name == "model" else super()._setting(name, value)
 
     def bind(self, series: Series, state: FilterState) -> Series:
         self.selection.estimator.check(series.layout)

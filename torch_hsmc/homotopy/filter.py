@@ -94,7 +94,7 @@ class HomotopyFilter(Filter):
 
     @property
     def schedule(self) -> nn.Module:
-        """The schedule."""
+        """The module that gives the values of h within each time step."""
         return self.annealer.schedule
 
     def log_posterior(self, result: FilterResult, x: Tree, t: int) -> Tensor:

@@ -18,7 +18,13 @@ _FEWEST_PARTICLES = 100
 
 
 class Plan(NamedTuple):
-    """Settings for :class:`~torch_hsmc.HomotopySampler`, and the error that they should give."""
+    """Settings for :class:`~torch_hsmc.HomotopySampler`, and the error that they should give.
+
+    Attributes:
+        schedule, num_particles: The sampler's arguments.
+        num_stages: The length M of that schedule.
+        standard_error: The predicted standard deviation of log Ẑ.
+    """
 
     schedule: Explicit
     num_stages: int

@@ -2,6 +2,13 @@
 
 from .classic import NonlinearGrowth, StochasticVolatility
 from .deep import VRNN, DeepMarkov
-from .linear_gaussian import LinearGaussian
+from .linear_gaussian import KalmanResult, LinearGaussian
 
-__all__ = ["VRNN", "DeepMarkov", "LinearGaussian", "NonlinearGrowth", "StochasticVolatility"]
+__all__ = [
+    "VRNN",
+    "DeepMarkov",
+    "KalmanResult",
+    "LinearGaussian",
+    "NonlinearGrowth",
+    "StochasticVolatility",
+]

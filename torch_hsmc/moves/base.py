@@ -48,6 +48,7 @@ class Move(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define step(self, chains).")
 
     def forward(self, chains: Chains) -> None:
+        """Move ``chains`` in place, by ``steps`` calls of :meth:`step`."""
         for _ in range(self.steps if chains.coordinates.size or not self.continuous else 0):
             self.step(chains)
 

@@ -5,13 +5,14 @@ from .classic import GeometricBrownianMotion, Langevin, NonlinearDiffusion, Orns
 from .coupling import maximal_coupling, sorted_coupling
 from .filter import MultilevelFilter
 from .model import DiffusionModel
-from .results import MultilevelResult, MultilevelState
+from .results import MultilevelForecast, MultilevelResult, MultilevelState
 
 __all__ = [
     "DiffusionModel",
     "GeometricBrownianMotion",
     "Langevin",
     "MultilevelFilter",
+    "MultilevelForecast",
     "MultilevelResult",
     "MultilevelState",
     "NonlinearDiffusion",

@@ -17,7 +17,7 @@ from ..data.labels import read_labels
 from ..data.panel import read_panel, read_times
 from ..data.series import Series, frame_for
 from ..data.tables import Data
-from ..engines.compiling import CompileChoice, Compiler
+from ..engines.compiling import CompileChoice
 from ..filters.base import Filter
 from ..filters.collapse import lost_scale, warn_of_doubt
 from ..filters.errors import ErrorRequest, genealogy_of
@@ -93,11 +93,6 @@ class MultilevelFilter(Filter):
                 f"model must be an instance of a DiffusionModel subclass, not {model!r}. For a "
                 "StateSpaceModel, use ParticleFilter."
             )
-        sizes = num_particles.tolist() if hasattr(num_particles, "tolist") else num_particles
-        if not isinstance(sizes, Sequence) or not sizes:
-            raise ValueError(
-                f"num_particles must list N_0 … N_L, such as [4000, 1000, 250], not {sizes!r}."
-            )
         self.milstein = is_milstein(scheme)
         super().__init__(
             at_rest(model, self.milstein),
@@ -107,9 +102,8 @@ class MultilevelFilter(Filter):
             validate=validate,
         )
         self.model = model
-        self.num_particles = tuple(arguments.count("each of num_particles", n) for n in sizes)
         self.coarsest = as_level("coarsest", coarsest)
-        as_level("The finest level of num_particles", coarsest + len(sizes) - 1)
+        self.num_particles = self._sizes(num_particles)
         self.coupling = arguments.choose("coupling", coupling, COUPLINGS)
         self.ess_threshold = arguments.fraction("ess_threshold", ess_threshold)
         self.resampler = arguments.choose("resampler", resampler, RESAMPLERS)
@@ -121,6 +115,18 @@ class MultilevelFilter(Filter):
                 f"gradient={gradient!r} needs a transition density or cannot keep pairs "
                 'together. Use "stop-gradient", "pathwise", "discounted" or "soft".'
             )
+
+    def _sizes(self, num_particles: Tree) -> tuple[int, ...]:
+        sizes = num_particles.tolist() if hasattr(num_particles, "tolist") else num_particles
+        if not isinstance(sizes, Sequence) or not sizes:
+            raise ValueError(
+                f"num_particles must list N_0 … N_L, such as [4000, 1000, 250], not {sizes!r}."
+            )
+        as_level("The finest level of num_particles", self.coarsest + len(sizes) - 1)
+        return tuple(arguments.count("each of num_particles", n) for n in sizes)
+
+    def _setting(self, name: str, value: Tree) -> object:
+        return self._sizes(value) if name == "num_particles" else super()._setting(name, value)
 
     @classmethod
     def for_error(
@@ -156,7 +162,7 @@ class MultilevelFilter(Filter):
         @torch.no_grad()
         def pilot(index: int) -> Tensor:
             sizes = (allocation.PILOT_PARTICLES,) * (index + 1)
-            small = mlpf.variant(num_particles=sizes, compiler=Compiler(False))
+            small = mlpf.variant(num_particles=sizes, compile=False)
             run = small.run_level(index, repeated, mlpf.start(), Outputs(expectations=expectations))
             return pilot_estimates(run, repeated)
 
