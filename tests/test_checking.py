@@ -176,6 +176,63 @@ def test_an_angle_is_ranked_about_its_prediction_on_any_turn():
     assert 0 <= check.simulations.min() < math.pi < check.simulations.max()
 
 
+def test_an_angle_in_degrees_is_the_same_angle():
+    def in_units(unit):
+        scaled = [dist.transforms.AffineTransform(0.0, unit)]
+        model = model_of(
+            lambda: dist.Normal(3.6, 0.2),
+            lambda x: dist.Normal(x, 0.1),
+            lambda x: dist.TransformedDistribution(dist.VonMises(x, 20.0), scaled),
+        )
+        y = unit * torch.tensor([3.5, NAN, 3.9])
+        return hsmc.check_fit(hsmc.ParticleFilter(model, 200), copies(y), num_simulations=50)
+
+    unit = 180 / math.pi
+    radians, degrees = in_units(1.0), in_units(unit)
+    assert_residuals(degrees.residuals - radians.residuals, torch.tensor([0, NAN, 0]), within=0.12)
+    assert_mean(degrees.mean[:, 0], 3.6 * unit, within=1)
+    # The missing one, too, is shown on the turn that the data use.
+    assert_mean(degrees.mean / unit - radians.mean, 0.0, within=0.03)
+    assert (degrees.quantiles[2] > 180).all()
+    assert_mean(degrees.simulations[..., 0].flatten(), 3.6 * unit, within=3)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_precise_observation_beyond_every_particle_is_no_gross_outlier(side):
+    exact = side * torch.tensor([4.0, 30.0])
+    y = (0.89 * 0.5 + exact * math.hypot(0.89 * 1.3, 0.02)).expand(RUNS, 2).unsqueeze(-1)
+    check = hsmc.check_fit(hsmc.ParticleFilter(Scalar(r=0.02), 2), y, None, 1, num_simulations=0)
+    assert_mean(check.residuals[:, 0, 0], exact[0], within=0.6)
+    assert (side * check.residuals[:, 1] > 8).all()
+
+
+def test_what_the_model_masks_is_missing():
+    class Masked(Scalar):
+        def observation(self, x, ctx):
+            pair = dist.Normal(self.c * x.unsqueeze(-1).expand(*x.shape, 2), self.r)
+            return pair.mask(ctx.inputs > 0).to_event(1)
+
+    y = torch.tensor([[0.3, -999.0], [-999.0, -999.0], [-999.0, 1.9]])
+    check = hsmc.check_fit(hsmc.ParticleFilter(Masked(), 500), copies(y), copies(y > -999).float())
+    mean, spread = scalar_innovations([0.3, NAN, 1.9])
+    y = y.masked_fill(y == -999, NAN)
+    assert_residuals(check.residuals, (y - mean[:, None]) / spread[:, None], within=0.06)
+    assert_close(check.observed, copies(y), equal_nan=True)
+
+
+def test_a_model_that_overflows_without_the_data_still_has_residuals():
+    model = model_of(
+        lambda: dist.Normal(0.0, 18.0),
+        lambda x: dist.Normal(0.5 * x, 0.3),
+        lambda x: dist.Poisson(x.clamp(max=80).exp()),
+    )
+    pf = hsmc.ParticleFilter(model, 2000)
+    with pytest.warns(hsmc.InferenceWarning, match="num_simulations=0"):
+        check = hsmc.check_fit(pf, [1, 2, 1], num_simulations=2000, quantiles=[0, 1])
+    assert check.simulations.shape == (0, 3) and check.residuals.abs().max() < 2
+    assert check.quantiles[:, 0].tolist() == [0, math.inf]
+
+
 def test_a_simulator_with_times_of_its_own_for_each_series():
     class Arrivals(hsmc.SimulatorModel):
         max_step, accumulators = 0.5, ("new",)
@@ -200,8 +257,12 @@ def test_a_simulator_with_times_of_its_own_for_each_series():
 def test_what_cannot_be_checked_is_refused():
     with pytest.raises(TypeError, match=r"ParticleFilter\(model"):
         hsmc.check_fit(Scalar(), Y)
+    with pytest.raises(TypeError, match=r"dict.*DataFrame"):
+        hsmc.check_fit(hsmc.ParticleFilter(Scalar(), 8), {"u": Y, "v": Y})
+    with pytest.warns(hsmc.InferenceWarning), pytest.raises(ValueError, match="step 1, y is -2"):
+        hsmc.check_fit(hsmc.ParticleFilter(Chain(), 8), [1, -2])
     with pytest.raises(TypeError, match="at_level"):
         hsmc.check_fit(hsmc.MultilevelFilter(hsmc.multilevel.OrnsteinUhlenbeck(), [8, 4]), Y)
-    for option in ({"quantiles": [5]}, {"num_simulations": 0}, {"num_draws": 0}):
+    for option in ({"quantiles": [5]}, {"num_simulations": -1}, {"num_draws": 0}):
         with pytest.raises(ValueError, match=next(iter(option))):
             hsmc.check_fit(hsmc.ParticleFilter(Scalar(), 8), Y, **option)

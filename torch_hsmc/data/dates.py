@@ -14,6 +14,8 @@ _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 def as_dates(labels: Any, name: str) -> np.ndarray | None:
     """``labels`` as ``datetime64`` or ``timedelta64``, if they are dates, periods or durations."""
+    if (labels := varying_level(labels)) is None:
+        return None
     if hasattr(labels, "asi8") and hasattr(labels, "to_timestamp"):
         labels = labels.to_timestamp()
     if getattr(labels, "tz", None) is not None:
@@ -32,6 +34,15 @@ def as_dates(labels: Any, name: str) -> np.ndarray | None:
     if not all(map(is_date, values)):
         return None
     return np.array([_moment(value) for value in values])
+
+
+def varying_level(labels: Any) -> Any:
+    """``labels``, or the one level of a MultiIndex that varies; ``None`` if several do."""
+    if getattr(type(labels), "levels", None) is None:
+        return labels
+    levels = [labels.get_level_values(level) for level in range(labels.nlevels)]
+    varying = [level for level in levels if level.nunique() > 1] or levels[-1:]
+    return varying[0] if len(varying) == 1 else None
 
 
 def is_date(value: object) -> bool:

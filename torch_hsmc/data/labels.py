@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .dates import as_dates
+from ..core import arguments
+from .dates import as_dates, varying_level
 from .panel import read_headings, series_of
 from .series import Series
 from .tables import Data
@@ -62,6 +63,25 @@ def labels_of(result: object) -> Labels:
     return getattr(result, "labels", None) or Labels()
 
 
+def first_step(result: Any) -> int:
+    """The number of the first step of ``result``, which is not 0 if it continued a state."""
+    return result.state.t - result.log_factors.shape[-1] if hasattr(result, "state") else 0
+
+
+def as_levels(quantiles: Any) -> tuple[float, ...]:
+    """The levels that a user asked for with ``quantiles=``."""
+    if isinstance(quantiles, float | int):
+        raise TypeError(f"quantiles must be a list of levels, such as [{quantiles}].")
+    return tuple(arguments.fraction("each of quantiles", float(level)) for level in quantiles)
+
+
+def percent(level: float) -> str:
+    """The name of a quantile, such as "2.5%", without the stray digits of a float32 ``level``."""
+    if float(np.float32(level)) == level:
+        level = float(str(np.float32(level)))
+    return f"{100 * level:.10g}%"
+
+
 def read_labels(y: Data, series: Series, levels: Sequence[float] = ()) -> Labels | None:
     """The labels of a run on ``series``, which was prepared from ``y``, if there are any."""
     found = names_in(y, len(series.layout.observation.event_shape))
@@ -78,7 +98,9 @@ def names_in(y: Any, event_dims: int) -> Labels:
     """The dates and the names in data whose observations have ``event_dims`` dimensions."""
     is_collection = isinstance(y, list | tuple) or getattr(y, "dtype", None) == np.dtype(object)
     items = series_of(y) if is_collection and not hasattr(y, "batch_sizes") else None
-    if items is None:
+    if items is None and is_collection and not event_dims and all(map(_is_column, y)):
+        items = list(y)  # Equally long and undated, so the filter read them as an array.
+    if not items:
         return _names_in_table(y, event_dims)
     each = [_names_in_table(item, event_dims) for item in items]
     timelines = tuple(timeline for own in each for timeline in own.timelines)
@@ -88,7 +110,26 @@ def names_in(y: Any, event_dims: int) -> Labels:
         found = found._replace(series=tuple(y.index), series_title=y.index.name)
     elif not event_dims and len(names) == len(set(names)) == len(items):
         found = found._replace(series=names)
+    else:
+        found = _grouped(found)
     return found._replace(observed=each[0].observed if event_dims or len(set(names)) == 1 else ())
+
+
+def _is_column(item: Any) -> bool:
+    return hasattr(item, "iloc") and item.ndim == 1 and varying_level(item.index) is not None
+
+
+def _grouped(found: Labels) -> Labels:
+    """The groups of a long table are named by the level of its index that each holds fixed."""
+    indexes = [timeline.given for timeline in found.timelines]
+    if {getattr(index, "nlevels", 1) for index in indexes} != {2}:
+        return found
+    for level in range(2):
+        keys = [index.unique(level) for index in indexes]
+        if all(len(own) == 1 for own in keys) and len({own[0] for own in keys}) == len(keys):
+            timelines = (own._replace(given=own.given.droplevel(level)) for own in found.timelines)
+            return Labels(tuple(timelines), tuple(own[0] for own in keys), keys[0].name)
+    return found
 
 
 def _names_in_table(y: Any, event_dims: int) -> Labels:
@@ -99,16 +140,19 @@ def _names_in_table(y: Any, event_dims: int) -> Labels:
     if not hasattr(y, "iloc") and not hasattr(y, "columns"):
         return Labels()
     table = read_headings(y, "y")
-    timelines = (Timeline(table.timeline, table.dates),)
+    # Unstacking a DataFrame leaves a level in the columns that is the same for all.
+    given = varying_level(table.timeline) if table.across else table.timeline
+    timelines = (Timeline(given, table.dates),)
     if table.columns is None:
         return Labels(timelines, observed=() if y.name is None else (y.name,))
-    if event_dims or (len(table.columns) == 1 and not table.across):
-        return Labels(timelines, observed=tuple(table.columns))
+    heads = table.index if table.across else varying_level(table.body.columns)
+    names = tuple(table.columns if heads is None or table.across else heads)
+    if event_dims or (len(names) == 1 and not table.across):
+        return Labels(timelines, observed=names)
     if table.is_array:
         names = tuple(table.index)
         return Labels((Timeline(y.columns, None),), names, getattr(table.index, "name", None))
-    title = getattr(table.index if table.across else y.columns, "name", None)
-    return Labels(timelines, tuple(table.columns), title)
+    return Labels(timelines, names, getattr(heads, "name", None))
 
 
 def _names_in_cube(y: Any, event_dims: int) -> Labels:

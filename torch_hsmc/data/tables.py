@@ -27,6 +27,12 @@ def as_tensor(data: Any, name: str) -> Tensor:
         if len({item.shape for item in items}) == 1:
             return torch.stack(items)
         raise ValueError(f"The items of {name} differ in shape. Give each the same shape.")
+    if isinstance(data, dict) and name == "y":
+        raise TypeError(
+            f"y is a dict, with the keys {list(data)}, but an observation is one tensor. Pass "
+            "pandas.DataFrame(y): its columns are the components of a vector observation, or the "
+            "series of a scalar one."
+        )
     try:
         return torch.as_tensor(_as_array(data))
     except (TypeError, ValueError) as error:
@@ -56,6 +62,11 @@ def as_lengths(lengths: Data) -> Tensor:
     if found.is_floating_point() or found.is_complex() or found.dtype == torch.bool:
         raise TypeError(f"lengths must hold integers, not {found.dtype}.")
     return found.long()
+
+
+def as_numpy(values: Tensor) -> np.ndarray:
+    """The way back, from any device. NumPy has no bfloat16."""
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
 
 
 def _holds_arrays(data: object) -> bool:
