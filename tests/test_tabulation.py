@@ -6,12 +6,13 @@ import sys
 import matplotlib
 import numpy as np
 import pandas as pd
+import pyro.distributions as dist
 import pytest
 import torch
 import xarray as xr
 from matplotlib import dates, pyplot
 from pandas.testing import assert_frame_equal, assert_index_equal
-from zoo import Parts, Scalar, Y, vector_model
+from zoo import Parts, Scalar, Y, model_of, vector_model
 
 import torch_hsmc as hsmc
 
@@ -104,6 +105,27 @@ def test_a_batch_has_the_names_of_its_series():
     assert list(hsmc.to_pandas(models.kalman(CITIES[["Rome"]])).index.levels[0]) == [0, 1]
 
 
+def test_a_long_table_keeps_its_keys_when_it_is_unstacked_or_grouped():
+    exact = Scalar().exact()
+    for wide in (CITIES, CITIES.set_axis(pd.Index(range(1871, 1877), name="year"))):
+        table, long = hsmc.to_pandas(exact.kalman(wide)), wide.unstack().rename("cases")
+        groups = [group for _, group in long.groupby("city", sort=False)]
+        for form in (long.to_frame().unstack("city"), groups):
+            assert_frame_equal(hsmc.to_pandas(exact.kalman(form)).loc[list(wide)], table)
+        listed = hsmc.to_pandas(exact.kalman([wide["Rome"], wide["Oslo"]]))
+        assert_frame_equal(listed, table, check_names=False)
+    table, long = hsmc.to_pandas(exact.kalman(CITIES)), CITIES.unstack()
+    newest_first = [group[::-1] for _, group in long.groupby("city", sort=False)]
+    for form in (newest_first, long.to_frame().unstack("day")):
+        assert_frame_equal(hsmc.to_pandas(exact.kalman(form)).loc[list(CITIES)], table)
+
+
+def test_tensors_serve_as_levels_and_as_an_index():
+    result = run(Y, quantiles=torch.tensor([0.025, 0.95]))
+    table = hsmc.to_pandas(result, index=torch.arange(6) / 2)
+    assert list(table)[2:4] == ["2.5%", "95%"] and list(table.index) == [0, 0.5, 1, 1.5, 2, 2.5]
+
+
 def test_short_series_keep_their_own_dates_and_have_no_padding():
     exact, parts = Scalar().exact(), [CITIES["Rome"][3:], CITIES["Oslo"][:5][::-1]]
     table = hsmc.to_pandas(exact.kalman(parts, smooth=True))
@@ -167,6 +189,40 @@ def test_a_multilevel_run_has_its_errors():
     same(hsmc.to_pandas(forecast, like=result)["mean", "x"], forecast.mean)
 
 
+def test_the_linear_part_of_a_rao_blackwellised_forecast_has_the_kalman_moments():
+    from test_checking import Level
+
+    rb, y = hsmc.conditional.RaoBlackwellisedFilter(Level(), 2000), CITIES[["Rome"]][:2]
+    result = rb(y, history=True)
+    table = hsmc.to_pandas(rb.forecast(result.state, 2), like=result)
+    exact = hsmc.models.LinearGaussian(0.8, 1.0, 1.0, 1.0, 0.0, 1.0, scalar=True)
+    exact = hsmc.to_pandas(exact.kalman([*Y[:2], np.nan, np.nan]))[2:]
+    assert list(table["mean"]) == ["Rome", "latent", "linear[0]"]
+    for statistic in ("mean", "std"):  # The standard error is at most 1.4 / √2000.
+        np.testing.assert_allclose(table[statistic, "linear[0]"], exact[statistic], atol=0.14)
+    paths = hsmc.smooth(Level(), result, 3, method="ancestral")
+    assert list(hsmc.to_pandas(paths, like=result)["mean"]) == ["latent"]
+
+
+def test_a_posterior_has_a_row_for_each_variable():
+    centres = torch.tensor([[0.0, 1.0], [-1.0, 0.5]])
+    base = dist.Normal(torch.zeros(2, 2), 2.0).to_event(1)
+    draws = hsmc.importance_sample(base, lambda x: -(x - centres).square().sum(-1) / 2, 20_000)
+    table = hsmc.to_pandas(draws, names=["a", "b"], quantiles=[0.8413])
+    assert list(table.index) == [(0, "a"), (0, "b"), (1, "a"), (1, "b")]
+    exact = torch.stack([centres.flatten(), torch.ones(4), centres.flatten() + 1], 1)
+    np.testing.assert_allclose(table, exact.cpu(), atol=0.08)  # The ESS is about 7000.
+
+    chains = {"scale": torch.rand(7, 3), "slopes": torch.randn(7, 3, 2)}
+    result = hsmc.parameters.PMMHResult(chains, torch.zeros(7, 3), torch.ones(3))
+    table = hsmc.to_pandas(result)
+    assert list(table.index) == ["scale", "slopes[0]", "slopes[1]"]
+    same(table["50%"][1:], chains["slopes"].flatten(0, 1).median(0).values)
+    same(table["r_hat"][1:], result.r_hat["slopes"])
+    with pytest.raises(ValueError, match="names="):
+        hsmc.to_pandas(result, index=DAYS)
+
+
 def test_a_table_that_would_mislead_is_refused(monkeypatch):
     result, vector = run(FLOW), run(CITIES, model=vector_model())
     for given, options, message in [
@@ -208,9 +264,73 @@ def test_plots_pick_a_series_by_name_and_stop_at_its_end():
     result = run(parts, history=True)
     ax = hsmc.plot.bands(result, parts, series="Oslo")
     assert ax.get_title() == "Oslo" and ax.lines[1].get_ydata().tolist() == Y[::-1][2:]
+    moments = dates.date2num(parts[1].index.to_pydatetime())
     for line in (*ax.lines, *hsmc.plot.ess(result, series=1).lines):
-        assert list(line.get_xdata()) == list(DAYS[2:])
+        assert list(line.get_xdata(orig=False)) == list(moments)
     links = hsmc.plot.genealogy(result, series="Oslo").collections[0].get_segments()
-    assert set(np.array(links)[..., 0].flat) == set(dates.date2num(DAYS[2:]))
+    assert set(np.array(links)[..., 0].flat) == set(moments)
     with pytest.raises(ValueError, match=r"no series 'Bern'.*Rome"):
         hsmc.plot.ess(result, series="Bern")
+
+
+def ticks(ax):
+    ax.figure.draw_without_rendering()
+    return {tick.get_text(): tick.get_position()[0] for tick in ax.get_xticklabels()}
+
+
+def test_time_runs_on_when_the_clocks_go_back():
+    hours = pd.date_range("2020-10-25", periods=6, freq="h", tz="Europe/Oslo")
+    ax = hsmc.plot.ess(run(pd.Series(Y, hours)))
+    places = ax.lines[0].get_xdata(orig=False)
+    np.testing.assert_allclose(np.diff(places), 1 / 24)
+    assert ticks(ax)["04:00"] == pytest.approx(places[-1], abs=1e-6)
+    assert ax.get_xlabel() == "date (Europe/Oslo)"
+
+
+def test_the_axis_of_data_without_dates():
+    def drawn(index):
+        ax = hsmc.plot.ess(run(pd.Series(Y, index)))
+        return ax, ax.get_xlabel(), list(ax.lines[0].get_xdata())
+
+    years = pd.MultiIndex.from_product([["Nile"], range(1871, 1877)], names=["river", "year"])
+    assert drawn(years)[1:] == ("year", list(range(1871, 1877)))
+    assert drawn(pd.to_timedelta(range(6), unit="h"))[1:] == ("time (hours)", list(range(6)))
+    assert ticks(drawn(list("fedcba"))[0])["d"] == 2
+    ax = hsmc.plot.bands(run(Y[4:], state=run(Y[:4]).state), Y)
+    assert [list(line.get_xdata()) for line in ax.lines] == [[4, 5], list(range(6))]
+
+
+def test_data_are_matched_to_a_result_by_name_and_by_time():
+    result = run(CITIES)
+    for y in (CITIES[["Oslo", "Rome"]], CITIES.assign(Bern=0.0)):
+        assert hsmc.plot.bands(result, y, series="Rome").lines[1].get_ydata().tolist() == Y
+    with pytest.raises(ValueError, match="none called 'Rome'"):
+        hsmc.plot.bands(result, CITIES.set_axis(["Bern", "Oslo"], axis=1), series="Rome")
+    yearly = pd.Series(Y, range(1871, 1877))
+    ax = hsmc.plot.bands(run(yearly[:3]), yearly[3:])
+    assert list(ax.lines[1].get_xdata()) == [1874, 1875, 1876]
+    numbered = run(CITIES.set_axis([1, 2], axis=1))
+    assert hsmc.plot.ess(numbered, series=2).get_title() == "2"
+    assert hsmc.plot.ess(numbered, series=(1,)).get_title() == "2"
+    with pytest.warns(UserWarning, match=r"series=\(0,\) for the one that is named 1"):
+        hsmc.plot.ess(numbered, series=1)
+
+
+def test_a_vague_start_does_not_flatten_the_picture_of_a_check():
+    model = model_of(
+        lambda: dist.Normal(0.0, 100.0), lambda x: dist.Normal(x, 1.0), lambda x: dist.Normal(x, 1)
+    )
+    grid = hsmc.plot.check(hsmc.check_fit(hsmc.ParticleFilter(model, 2000), Y, num_simulations=0))
+    low, high = grid[1, 0].get_ylim()
+    assert -10 < low < min(Y) < max(Y) < high < 10 and legend(grid[0, 0]) == ["data"]
+
+
+def test_a_picture_of_the_wrong_thing_is_refused():
+    plot, result, exact = hsmc.plot, run(Y), Scalar().exact().kalman(Y)
+    for name in set(plot.__all__) - {"bands", "density"}:
+        with pytest.raises(TypeError, match=f"plot.{name} cannot draw a KalmanResult"):
+            getattr(plot, name)(exact)
+    for option in ({"part": "u"}, {"component": 1}):
+        with pytest.raises(ValueError, match=f"Leave out {next(iter(option))}="):
+            plot.bands(result, **option)
+    assert not pyplot.get_fignums()
