@@ -17,6 +17,7 @@ import traceback
 from pathlib import Path
 
 import numpy as np
+import speed_chart
 from contenders import CONTENDERS, works
 from contenders.process import Entrant
 
@@ -197,6 +198,19 @@ def print_targets(results, options):
         print(f"  {verdict:13}{found:>9}  {asked}")
 
 
+def peer_ratios(results):
+    """Each peer's cost over that of our compiled code, by work."""
+    return {
+        key: {
+            name: cost(work, name, record)[0] / cost(work, "compiled", records["compiled"])[0]
+            for name, record in records.items()
+            if name in speed_chart.PEERS
+        }
+        for key, (work, records) in results.items()
+        if "compiled" in records
+    }
+
+
 def installed(names):
     """Those contenders that can run, after printing their versions."""
     found, versions = [], {}
@@ -220,6 +234,7 @@ def parse_options():
     add("--repeats", type=int, default=15, help="rounds; in each, every contender has a turn")
     add("--pima", type=Path, help="CSV: diabetes and standardised covariates")
     add("--dhaka", type=Path, nargs=2, help="CSVs: the deaths, and the covariates")
+    add("--chart", type=Path, help="draw the peers' times beside ours in this picture")
     add("--keep-cache", action="store_true", help="reuse compiled code from earlier runs")
     add("--quick", action="store_true", help="toy sizes, to see that everything runs")
     options = parser.parse_args()
@@ -257,6 +272,8 @@ def main():
         problems += disagreements(work, records)
         results[key] = work, records
     print_targets(results, options)
+    if options.chart:
+        speed_chart.draw(options.chart, peer_ratios(results))
     if problems:
         sys.exit("\n".join(["", *problems]))
 

@@ -6,7 +6,7 @@ caller="$PWD"
 VENV="${VENV:-.venv-benchmark}"
 source "$(dirname "$0")/setup.sh" ""
 peers=("${JAX:-jax==0.10.2}" cuthbert==0.1.1 blackjax==1.7.1 joblib numba pandas polars scikit-learn)
-peers+=(cloudpickle xarray)
+peers+=(cloudpickle xarray matplotlib)
 # These ask for an older NumPy or a newer Python than they need.
 overpinned=(particles==0.4 pydpf==1.2.3 pypomp==1.2.0)
 if ! grep -qxF "${peers[*]} ${overpinned[*]}" "$VENV/installed"; then
