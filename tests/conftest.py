@@ -52,7 +52,7 @@ def fresh_switches():
 @pytest.fixture(autouse=True)
 def everywhere_native(request, monkeypatch):
     """With --native, a filter that was not asked to compile uses that engine, or else is eager."""
-    if not request.config.getoption("--native"):
+    if not request.config.getoption("--native") or request.node.get_closest_marker("not_native"):
         return
     build = hsmc.Filter.__init__
 

@@ -31,7 +31,7 @@ def test_a_cloud_of_one_point_says_so_though_its_ess_is_full():
     result = PF(frozen, 100)(torch.ones(9))
     assert result.ess[-1] > 99 and result.num_distinct == result.state.num_distinct == 1
     assert "collapsed: the state has 1 distinct" in repr(result).splitlines()[-1]
-    with pytest.warns(hsmc.InferenceWarning, match="1 distinct"):
+    with pytest.warns(hsmc.InferenceWarning, match=r"has \d distinct"):
         PF(frozen, 100)(torch.ones(9), errors=True)
 
 

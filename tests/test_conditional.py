@@ -93,7 +93,7 @@ REGIME = {"regime": lambda x: torch.nn.functional.one_hot(x["latent"], 3)}
 def test_filters_match_the_enumeration_of_all_regime_paths(kind, y):
     log_z, mean, variance, regimes = enumerate_paths(y)
     size = 300 if kind is hsmc.ParticleFilter else 30
-    result = kind(switching(), size)(copies(y, 1000), expectations=REGIME)
+    result = kind(switching(), size)(copies(y, 1500), expectations=REGIME)
     assert_unbiased(result.log_evidence, log_z, within=0.08)
     # Weighted by Ẑ / Z, an estimate is unbiased however few the particles.
     ratio = (result.log_evidence - log_z).exp()[:, None]

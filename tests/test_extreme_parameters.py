@@ -52,7 +52,7 @@ def warned(run):
 @pytest.mark.parametrize("fault", ["state", "density"])
 def test_the_posterior_is_that_of_the_values_that_work(fault):
     log_z, moments = exact(lambda r: kalman(r, SHORT), high=LIMIT)
-    chains = warned(lambda: PMMH(fragile(fault), PRIOR, 200)(SHORT, num_draws=30, warmup=40))
+    chains = warned(lambda: PMMH(fragile(fault), PRIOR, 300)(SHORT, num_draws=30, warmup=40))
     assert_chains(chains.draws, moments, 0.06)
     sampler = SMC2(fragile(fault), PRIOR, 1000, ess_threshold=1)
     assert_runs([warned(lambda: sampler(SHORT)) for _ in range(10)], log_z, moments, 0.1)

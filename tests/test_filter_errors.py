@@ -137,7 +137,7 @@ def test_the_estimates_and_their_gradients_are_those_of_a_plain_run():
 
 @pytest.mark.parametrize("options", [{}, {"lookahead": "centre", "ess_threshold": 0.8}])
 def test_a_block_of_history_gives_what_single_steps_do(options):
-    pf, y, lengths = PF(Scalar(), 40, **options), torch.randn(3, 12), [12, 5, 9]
+    pf, y, lengths = PF(Scalar(), 100, **options), torch.randn(3, 12), [12, 5, 9]
     result = pf(y, lengths=lengths, errors=True, history=True)
     tracker = Recorder(pf, result.series.layout, Outputs(errors=ErrorRequest())).tracker
     block = tree_map(lambda leaf: leaf.movedim(2, 0), result.history)

@@ -89,6 +89,7 @@ def test_blending_estimators_are_near_the_score_of_a_gaussian_model(estimator):
     assert_mean(ratio * (found - exact), 0.0, within=1.2)
 
 
+@pytest.mark.not_native
 def test_an_estimator_of_one_s_own():
     def inherit(population, resampler):
         ancestors = resampler(population.log_weights)

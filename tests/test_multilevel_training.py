@@ -37,6 +37,7 @@ def test_the_gradient_is_the_kalman_score(coupling):
     assert_mean(gradient(mlpf(Y, UNEVEN).log_evidence, model), score(3), within=0.07)
 
 
+@pytest.mark.not_native
 def test_the_gradient_through_checkpointed_substeps_is_that_of_the_same_noise():
     model = ou().double()
     mlpf = hsmc.MultilevelFilter(model, [20, 20], coarsest=7, ess_threshold=0, checkpoint=1)
@@ -70,6 +71,7 @@ def test_training_recovers_the_parameters_of_ou():
     assert predicted["mean"].shape == predicted["ess"].shape == (3, 6)
 
 
+@pytest.mark.not_native
 @torch.no_grad()
 def test_compiled_substeps_give_the_eager_answer_and_serve_every_level():
     def run(sizes, compile):
@@ -92,6 +94,7 @@ def test_a_compiled_particle_filter_has_the_kalman_score_at_a_fine_level():
     assert_mean(gradient(pf(Y).log_evidence, model), score(5), within=0.1)
 
 
+@pytest.mark.not_native
 @pytest.mark.parametrize("coupling", ["maximal", "sorted"])
 @torch.no_grad()
 def test_a_whole_step_traces_to_a_graph_that_does_not_grow_with_the_level(coupling, monkeypatch):

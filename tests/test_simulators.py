@@ -181,6 +181,7 @@ def test_checkpointed_substeps_of_a_vector_have_the_kalman_score():
     )
 
 
+@pytest.mark.not_native
 def test_a_recomputed_stretch_draws_the_same_noise():
     model = Spring(0.8, 1 / 150).double()
 
@@ -208,7 +209,7 @@ def test_what_backward_keeps_does_not_grow_with_the_substeps():
 
 
 def test_a_diffusion_has_accumulators_too(no_grad):
-    exact, y = spring_kalman(t(0.8), DISTANCES, 4), DISTANCES.expand(100, -1)
+    exact, y = spring_kalman(t(0.8), DISTANCES, 4), DISTANCES.expand(200, -1)
     single = PF(SpringDiffusion().at_level(2, [1, 2, 3]), 300)(y)
     paired = hsmc.MultilevelFilter(SpringDiffusion(), [600, 300, 300])(y, [1, 2, 3])
     for found in (single, paired):

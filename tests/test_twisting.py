@@ -113,7 +113,7 @@ def test_both_are_unbiased_and_steadier_than_the_bootstrap(name):
     assert_unbiased(fitted, exact, within=0.05)
     assert fitted.var() < plain / 10
     # Resampling at every step, by a look-ahead that is somewhat wrong.
-    assert_unbiased(replicates(model, opened(model, 0.2), y, 2000, ess_threshold=1), exact)
+    assert_unbiased(replicates(model, opened(model, 0.2), y, 5000, ess_threshold=1), exact)
 
 
 @pytest.mark.parametrize("rounds", [0, 15])
@@ -303,10 +303,9 @@ def test_an_explanation_that_is_poor_or_out_of_reach_costs_nothing():
         lambda x: dist.Normal(0.8 * x, 0.05),
         lambda x: dist.Normal(x.sin(), 0.05),
     )
-    for model in (passing, turning, swinging):
-        y = model.simulate(11)[1]
-        if model is swinging:
-            y = (2.3 * 0.8 ** torch.arange(11)).sin()
+    data = [model.simulate(11)[1] for model in (passing, turning)]
+    data.append((2.3 * 0.8 ** torch.arange(11)).sin())
+    for model, y in zip((passing, turning, swinging), data, strict=True):
         assert replicates(model, opened(model), y).var() < replicates(model, None, y).var() / 30
 
 
