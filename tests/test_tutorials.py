@@ -45,7 +45,7 @@ def test_volatility(seed, shared_data, monkeypatch):
     assert page["exact_log_likelihood"](0.9731, 0.1726, 0.6338) == pytest.approx(
         -918.6585, abs=0.01
     )
-    # The guess is 36 nats below the maximum, and a 95% confidence region reaches 3.9 below it.
+    # The fit starts 36 nats below the maximum, and must end within 1.
     assert page["exact"] > -918.65 - 1
     fitted = page["fitted"]
     assert abs(fitted.log_evidence - page["exact"]) < 4 * fitted.standard_error < 6
