@@ -220,6 +220,18 @@ def test_each_correlation_of_an_lkj_prior_has_its_variance(size, concentration):
     assert_mean(correlations.square(), 1 / (2 * concentration + size - 1), within=0.01)
 
 
+def test_an_lkj_is_drawn_exactly_within_a_wrapper_and_as_a_subclass():
+    class Own(dist.LKJCholesky):
+        pass
+
+    frame = Frame((20_000,), torch.get_default_device(), torch.float32)
+    mixture = dist.MaskedMixture(torch.tensor([True, False]), Own(3), dist.LKJCholesky(3))
+    roots = [sample(law, frame)[0] for law in (Own(3), mixture.to_event(1))]
+    expanded = sample(dist.LKJ(3).expand_by([2]).to_event(1), frame)[0]
+    for matrices in (expanded, *(root @ root.mT for root in roots)):
+        assert_mean(matrices[..., 2, 1].square(), 1 / 4, within=0.01)  # torch's draws give 0.3.
+
+
 @pytest.mark.parametrize("skewed", [False, True])
 @pytest.mark.parametrize("shape", [(2.0, 1.5, 0.5), (30.0, 10.0, -8.0), (2.0, 3.0, 9.0)])
 def test_draws_on_the_torus_follow_the_density(shape, skewed):

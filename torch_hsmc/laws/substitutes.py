@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
+from .supports import WRAPPERS
 from .torus import SineModel
 
 
@@ -35,26 +36,24 @@ def bartlett_root(df: Tensor, shape: torch.Size, more: int = 0) -> Tensor:
     return noise.tril(-1) + diagonal.diag_embed()
 
 
-_SUBSTITUTES = {
-    pyro.SineBivariateVonMises: SineModel,
-    **dict.fromkeys((td.LKJCholesky, pyro.LKJCholesky, pyro.LKJCorrCholesky), _CorrelationRoot),
-}
+# By the faulty method, which a subclass may inherit.
+_SUBSTITUTES = (
+    (pyro.SineBivariateVonMises.sample, SineModel),
+    (td.LKJCholesky.sample, _CorrelationRoot),
+)
 _WRAPPERS = {
-    "base_dist": (
-        pyro.SineSkewed,
-        td.Independent,
-        td.TransformedDistribution,
-        pyro.MaskedDistribution,
-    ),
+    "base_dist": (*WRAPPERS, pyro.SineSkewed, td.TransformedDistribution),
     "_component_distribution": (td.MixtureSameFamily,),
+    **dict.fromkeys(("component0", "component1"), (pyro.MaskedMixture,)),
 }
 
 
 def with_exact_sampler(law: td.Distribution) -> td.Distribution:
     """``law``, with our sampler for any such family that it is or that it wraps."""
-    if type(law) in _SUBSTITUTES:
-        law = copy.copy(law)
-        law.__class__ = _SUBSTITUTES[type(law)]
+    for faulty, substitute in _SUBSTITUTES:
+        if type(law).sample is faulty:
+            law = copy.copy(law)
+            law.__class__ = substitute
     for name, kinds in _WRAPPERS.items():
         if isinstance(law, kinds):
             inner = with_exact_sampler(getattr(law, name))
