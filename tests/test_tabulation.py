@@ -212,6 +212,7 @@ def test_a_posterior_has_a_row_for_each_variable():
     assert list(table.index) == [(0, "a"), (0, "b"), (1, "a"), (1, "b")]
     exact = torch.stack([centres.flatten(), torch.ones(4), centres.flatten() + 1], 1)
     np.testing.assert_allclose(table, exact.cpu(), atol=0.08)  # The ESS is about 7000.
+    assert hsmc.to_pandas(draws, names=[("a", 1), ("a", 2)]).index[1] == (0, ("a", 2))
 
     chains = {"scale": torch.rand(7, 3), "slopes": torch.randn(7, 3, 2)}
     result = hsmc.parameters.PMMHResult(chains, torch.zeros(7, 3), torch.ones(3))

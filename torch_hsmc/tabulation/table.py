@@ -145,7 +145,8 @@ def _by_variable(
         statistic: np.stack([columns[statistic, variable] for variable in variables], -1).ravel()
         for statistic in statistics
     }
-    rows = pandas.Index([content.stem if v == WHOLE else v for v in variables], name="variable")
+    called = [content.stem if variable == WHOLE else variable for variable in variables]
+    rows = pandas.Index(called, name="variable", tupleize_cols=False)
     if content.shape:
         outer = [pandas.RangeIndex(n, name=f"batch_{dim}") for dim, n in enumerate(content.shape)]
         rows = pandas.MultiIndex.from_product([*outer, rows])
