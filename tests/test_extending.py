@@ -142,13 +142,29 @@ def test_an_option_that_rests_on_the_stock_mutation_refuses_another(option):
             state = step.draw(parents["state"])[0]
             return hsmc.Mutation({"state": state}, step.log_likelihood(state))
 
-    class Extending(hsmc.ParticleFilter):
+    class Later(Replacing):
         def mutate(self, parents, step):
-            made = super().mutate(parents, step)
+            kind = hsmc.ParticleFilter if parents["state"] is None else Replacing
+            return kind.mutate(self, parents, step)
+
+    class Skipping(hsmc.ParticleFilter):
+        def mutate(self, parents, step):
+            return hsmc.Filter.mutate(self, parents, step)
+
+    class Extending(hsmc.ParticleFilter):
+        def stock(self, parents, step):
+            return super().mutate(parents, step)
+
+        def mutate(self, parents, step):
+            made = self.stock(parents, step)
             return made._replace(log_gain=made.log_gain + 1)
 
-    with pytest.raises(ValueError, match=r"Replacing.mutate .* super\(\).mutate"):
-        Replacing(Scalar(), 20, **option)(Y)
+    for kind in (Replacing, Later, Skipping):
+        with pytest.raises(ValueError, match=rf"{kind.__name__}.mutate .* super\(\).mutate"):
+            kind(Scalar(), 20, **option)(Y)
+    if "gradient" in option:
+        with torch.no_grad():
+            assert Replacing(Scalar(), 20, **option)(Y).log_evidence.isfinite()
     found = []
     for kind in (Extending, hsmc.ParticleFilter):
         torch.manual_seed(0)
@@ -171,6 +187,7 @@ def test_a_variant_takes_its_settings_or_refuses_them():
         (pf, {"proposal": hsmc.proposals.Twisted(model)}, "its own look-ahead"),
         (levels, {"num_particles": 8}, "must list"),
         (hsmc.HomotopyFilter(model, 9), {"model": model}, "Build a new HomotopyFilter"),
+        (hsmc.HomotopyFilter(model, 9), {"compile": True}, "compile= of a HomotopyFilter"),
     ]:
         with pytest.raises((ValueError, TypeError), match=cause):
             filter.variant(**settings)

@@ -288,7 +288,8 @@ class Filter(nn.Module):
         """A filter that shares this one's model and parameters, and differs in ``settings``.
 
         Those may be ``num_particles``, ``checkpoint``, ``compile`` and ``validate``, and for a
-        :class:`~torch_hsmc.ParticleFilter` also ``model`` and ``proposal``.
+        :class:`~torch_hsmc.ParticleFilter` also ``model`` and ``proposal``. A
+        :class:`~torch_hsmc.HomotopyFilter` cannot change ``compile``.
         """
         twin = copy.copy(self)
         twin._modules = dict(self._modules)

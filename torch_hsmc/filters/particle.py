@@ -1,7 +1,6 @@
 """The particle filter."""
 
 import dataclasses
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -140,14 +139,6 @@ class ParticleFilter(Filter):
 
     def bind(self, series: Series, state: FilterState) -> Series:
         self.selection.estimator.check(series.layout)
-        needs_stock = isinstance(self.move, Move) or self.selection.estimator.scores_transition
-        if needs_stock and (kind := _replacer_of_mutate(type(self))):
-            option = "move=" if isinstance(self.move, Move) else "this gradient="
-            raise ValueError(
-                f"{kind.__name__}.mutate replaces that of ParticleFilter, which {option} relies "
-                "on. Build on super().mutate(parents, step), or leave the option out; "
-                'gradient="stop-gradient" suits any mutate.'
-            )
         if self.move is not None:
             series = bind_move(self.move, self.model, series, state)
         if self.proposal is None:
@@ -184,6 +175,7 @@ class ParticleFilter(Filter):
         return self.lookahead or None
 
     def mutate(self, parents: dict[str, Tree], step: Step) -> Mutation:
+        step.has_stock_mutation = True  # type: ignore[attr-defined]
         before, estimator = parents["state"], self.selection.estimator
         # A move would replace the draw, and a bound would cut its gradient off.
         by_density = isinstance(self.move, Move) or step.layout.bounded_by_state
@@ -211,6 +203,7 @@ class ParticleFilter(Filter):
     ) -> tuple[Population, Tensor, Tensor | None]:
         parents, ancestors = founders(step) if population is None else self.select(population, step)
         particles, log_gain, log_proposal = self.mutate(parents.particles, step)
+        self._require_stock_mutation(step)
         estimator, log_weights = self.selection.estimator, parents.log_weights
         if estimator.scores_transition and population is not None and torch.is_grad_enabled():
             own = own_indices(log_weights) if ancestors is None else ancestors
@@ -220,11 +213,14 @@ class ParticleFilter(Filter):
             log_factor = log_factor + estimator.credit(log_weights + log_gain, log_proposal)
         return after, log_factor, ancestors
 
-
-def _replacer_of_mutate(kind: type) -> type | None:
-    """Any subclass among the bases of ``kind`` whose ``mutate`` does not call the next one."""
-    for base in kind.__mro__[: kind.__mro__.index(ParticleFilter)]:
-        code = getattr(inspect.unwrap(vars(base).get("mutate", len)), "__code__", None)
-        if code is not None and "mutate" not in code.co_names:
-            return base
-    return None
+    def _require_stock_mutation(self, step: Step) -> None:
+        """Refuse an option that relies on :meth:`mutate`, if ``step`` was taken without it."""
+        has_move = isinstance(self.move, Move)
+        scores = self.selection.estimator.scores_transition and torch.is_grad_enabled()
+        if (has_move or scores) and not getattr(step, "has_stock_mutation", False):
+            raise ValueError(
+                f"{type(self).__name__}.mutate replaces that of ParticleFilter, which "
+                f"{'move=' if has_move else 'this gradient='} relies on. Build on "
+                "super().mutate(parents, step) at every step, or leave the option out; "
+                'gradient="stop-gradient" suits any mutate.'
+            )

@@ -97,6 +97,10 @@ class HomotopyFilter(Filter):
         """The module that gives the values of h within each time step."""
         return self.annealer.schedule
 
+    def _setting(self, name: str, value: Tree) -> object:
+        # The annealer holds what compile= chose, so the base class is made to refuse it.
+        return super()._setting("compile" if name == "compiler" else name, value)
+
     def log_posterior(self, result: FilterResult, x: Tree, t: int) -> Tensor:
         """The normalised log-density log p(x)·g(y_t | x) / Ẑ_t, ``(K, *batch)``.
 
