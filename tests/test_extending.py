@@ -163,6 +163,8 @@ def test_an_option_that_rests_on_the_stock_mutation_refuses_another(option):
         with pytest.raises(ValueError, match=rf"{kind.__name__}.mutate .* super\(\).mutate"):
             kind(Scalar(), 20, **option)(Y)
     if "gradient" in option:
+        with pytest.raises(ValueError, match=r"super\(\).mutate"):
+            Later(Scalar(), 20, gradient="paris", compile="native")(Y)
         with torch.no_grad():
             assert Replacing(Scalar(), 20, **option)(Y).log_evidence.isfinite()
     found = []

@@ -224,6 +224,12 @@ def test_a_posterior_has_a_row_for_each_variable():
         hsmc.to_pandas(result, index=DAYS)
 
 
+def test_the_extreme_quantiles_are_draws_that_have_weight():
+    draws = hsmc.importance_sample(dist.Normal(0.0, 1.0), lambda x: (x.abs() < 1).log(), 200)
+    inside = draws.particles[draws.particles.abs() < 1]
+    same(hsmc.to_pandas(draws, quantiles=[0, 1]).iloc[0, 2:], torch.stack(inside.aminmax()))
+
+
 def test_a_table_that_would_mislead_is_refused(monkeypatch):
     result, vector = run(FLOW), run(CITIES, model=vector_model())
     for given, options, message in [

@@ -94,7 +94,9 @@ def quantiles(weights: Tensor, values: Tree, levels: Tensor) -> Tree:
     def of_leaf(leaf: Tensor) -> Tensor:
         ordered, order = leaf.sort(0)
         cdf = cumulative(align(weights.detach(), leaf).expand(leaf.shape).gather(0, order))
-        wanted = align(levels.to(cdf.dtype), leaf).expand(-1, *leaf.shape[1:])
+        # The CDF never exceeds 1, and the largest value of all may have no weight.
+        below_one = levels.to(cdf.dtype).clamp(max=1 - torch.finfo(cdf.dtype).eps / 2)
+        wanted = align(below_one, leaf).expand(-1, *leaf.shape[1:])
         return ordered.gather(0, invert(cdf, wanted))
 
     return tree_map(of_leaf, values)

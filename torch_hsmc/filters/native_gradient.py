@@ -80,10 +80,11 @@ class LearningSteps(NativeSteps):
     def mutate(self, parents: Tree, row: Row, size: int) -> tuple[Tree, Tensor, Faults]:
         step = self.step(row, size)
         particles, made, faults = self.mutated(parents, step)
-        if self._estimator().scores_transition and any(
-            leaf.requires_grad for leaf in leaves(particles["state"])
-        ):
-            raise Unsupported('under gradient="paris", model.update gives the state a gradient')
+        if self._estimator().scores_transition:
+            if self._has_selection() and not step._has_stock_mutation:
+                raise Unsupported('gradient="paris" needs a mutate that builds on super().mutate')
+            if any(leaf.requires_grad for leaf in leaves(particles["state"])):
+                raise Unsupported('under gradient="paris", model.update gives the state a gradient')
         particles = self._with_proposal(particles, made.log_proposal, step.frame.zeros())
         return particles, made.log_gain, faults
 

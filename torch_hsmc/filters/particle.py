@@ -175,7 +175,7 @@ class ParticleFilter(Filter):
         return self.lookahead or None
 
     def mutate(self, parents: dict[str, Tree], step: Step) -> Mutation:
-        step.has_stock_mutation = True  # type: ignore[attr-defined]
+        step._has_stock_mutation = True
         before, estimator = parents["state"], self.selection.estimator
         # A move would replace the draw, and a bound would cut its gradient off.
         by_density = isinstance(self.move, Move) or step.layout.bounded_by_state
@@ -217,7 +217,7 @@ class ParticleFilter(Filter):
         """Refuse an option that relies on :meth:`mutate`, if ``step`` was taken without it."""
         has_move = isinstance(self.move, Move)
         scores = self.selection.estimator.scores_transition and torch.is_grad_enabled()
-        if (has_move or scores) and not getattr(step, "has_stock_mutation", False):
+        if (has_move or scores) and not step._has_stock_mutation:
             raise ValueError(
                 f"{type(self).__name__}.mutate replaces that of ParticleFilter, which "
                 f"{'move=' if has_move else 'this gradient='} relies on. Build on "

@@ -28,6 +28,8 @@ class Step:
         diagnostics: Put a tensor ``(*batch)`` here, and ``result.diagnostics`` has it over time.
     """
 
+    _has_stock_mutation = False  # Whether ParticleFilter's own mutate has taken this step.
+
     def __init__(
         self, model: StateSpaceModel, layout: Layout, row: Row, validate: bool = False
     ) -> None:
