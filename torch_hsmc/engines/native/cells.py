@@ -152,9 +152,7 @@ class Memory:
     def look_up(self, level: Level, address: Node, dtype: torch.dtype) -> Node:
         """The shared number at an ``address`` that differs between particles."""
         template = f"look_up<double>({_POOLS[level]}, {{0}})"
-        # A steady address still finds another number at each substep.
-        make = self.graph.unique if level is Level.SUBSTEPPED else self.graph.node
-        return make(template, (address,), torch.float64).to(dtype)
+        return self.graph.node(template, (address,), torch.float64).to(dtype)
 
     def apply(
         self,

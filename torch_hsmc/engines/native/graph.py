@@ -30,7 +30,7 @@ ROLLED = 8
 CHAINED = 8
 """Up to this many candidates, comparing with each is quicker than a look-up."""
 
-_MOST_CASES = 400  # Of a stage's operations, since each adds to the time that building takes.
+_MOST_CASES = 240  # Of a stage's operations, since each adds to the time that building takes.
 
 _BRIEF = {
     "abs",
