@@ -10,6 +10,7 @@ from pyro.nn import AutoRegressiveNN
 import torch_hsmc as hsmc
 
 SIZE = 10
+LIMIT = 10.0  # Of the flow's log-scales.
 
 
 def log_funnel(x):
@@ -18,12 +19,24 @@ def log_funnel(x):
     return dist.Normal(0.0, 3.0).log_prob(x[..., 0]) + others
 
 
+class Conditioner(AutoRegressiveNN):
+    """Gives each shift in units of its scale, so that narrow and wide regions train alike."""
+
+    def forward(self, noise):
+        shift, log_scale = super().forward(noise)
+        return shift * log_scale.clamp(-LIMIT, LIMIT).exp(), log_scale
+
+
 class Flow(torch.nn.Module):
-    """A masked autoregressive flow, which starts as the standard normal."""
+    """An inverse autoregressive flow, which starts as the standard normal.
+
+    Its network reads the noise, which is always of order 1. A masked autoregressive flow's reads
+    the point itself, which is in the hundreds in the funnel's mouth, and there it trains badly.
+    """
 
     def __init__(self, size):
         super().__init__()
-        network = AutoRegressiveNN(
+        network = Conditioner(
             size,
             [4 * size],
             permutation=torch.arange(size),
@@ -32,13 +45,13 @@ class Flow(torch.nn.Module):
         )
         for weights in (*network.layers[-1].parameters(), *network.skip_layer.parameters()):
             torch.nn.init.zeros_(weights)
-        self.transform = dist.transforms.AffineAutoregressive(network, -10.0, 10.0)
+        self.transform = dist.transforms.AffineAutoregressive(network, -LIMIT, LIMIT)
         self.register_buffer("origin", torch.zeros(size))
+        self.spread = 1.0
 
     def forward(self):
-        # A sampler scores far more often than it draws, and the inverse scores in one pass.
-        noise = dist.Normal(self.origin, 1.0).to_event(1)
-        return dist.TransformedDistribution(noise, [self.transform.inv])
+        noise = dist.Normal(self.origin, self.spread).to_event(1)
+        return dist.TransformedDistribution(noise, [self.transform])
 
 
 def report(name, base, runs, num_particles):
@@ -56,17 +69,16 @@ def report(name, base, runs, num_particles):
     return found
 
 
-def main(steps=300, runs=10, num_particles=2000):
-    torch.manual_seed(0)
+def train(steps):
     flow = Flow(SIZE)
-    before = report(
-        "standard normal", dist.Normal(flow.origin, 1.0).to_event(1), runs, num_particles
-    )
+    # With one stage the bound rests on the flow's own draws alone, so the cheapest move will do.
     path = hsmc.TemperedPath(flow, log_target=log_funnel)
+    sampler = hsmc.HomotopySampler(path, 256, schedule=[0, 1], move=hsmc.moves.Independent(1))
     module = hsmc.training.ScheduleModule(
-        hsmc.HomotopySampler(path, 1024, schedule=hsmc.schedules.Linear(2)),
-        lr=0.02,
+        sampler,
         learn_base=True,
+        # The gradient shrinks as the flow nears the target, and Adam must forget its first size.
+        optimizer=lambda parameters: torch.optim.Adam(parameters, 0.02, betas=(0.9, 0.9)),
         scheduler=lambda optimizer: torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps),
     )
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -78,6 +90,16 @@ def main(steps=300, runs=10, num_particles=2000):
         **quiet,
     )
     trainer.fit(module)
+    # Training on a lower bound leaves a base a little too narrow, and it is safer too wide.
+    flow.spread = 1.1
+    return flow
+
+
+def main(steps=300, runs=10, num_particles=2000, seed=0):
+    torch.manual_seed(seed)
+    flow = train(steps)
+    plain = dist.Normal(torch.zeros(SIZE), 1.0).to_event(1)
+    before = report("standard normal", plain, runs, num_particles)
     return before, report("trained flow", flow, runs, num_particles)
 
 

@@ -27,9 +27,6 @@ TARGETS = {
     "many wells, 32": known.many_wells,
     "two separated modes, 10": known.modes,
     "25 modes, 2": known.lattice,
-}
-# These are beyond the checks in many runs.
-ELUSIVE = {
     "mode 2.5 times narrower than another, 10": partial(
         known.modes, widths=(0.4, 1.0), shares=(0.5, 0.5)
     ),
@@ -67,7 +64,7 @@ def study(name, target, runs, num_particles):
 
 
 def main(pine=None, pima=None, runs=30, num_particles=1000, only=""):
-    targets = {**TARGETS, **ELUSIVE}
+    targets = dict(TARGETS)
     if pine is not None:
         targets["radiata pine, 3"] = partial(known.pine, pine)
     if pima is not None:

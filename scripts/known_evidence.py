@@ -95,6 +95,19 @@ def modes(size=10, widths=(0.5, 0.5), shares=(0.3, 0.7), apart=3.0, scale=4.0):
     return from_normal(size, scale, log_target)
 
 
+def scattered(size, widths, shares, reach=2.0, scale=3.0, stretch=1.0):
+    """Gaussians whose centres are drawn afresh, each from N(0, ``reach``²).
+
+    Each is turned at random, and its longest axis is ``stretch`` times its shortest.
+    """
+    count = len(widths)
+    axes = torch.tensor(widths)[:, None] * stretch ** torch.linspace(-0.5, 0.5, size)
+    factors = torch.linalg.qr(torch.randn(count, size, size)).Q * axes[:, None]
+    parts = dist.MultivariateNormal(reach * torch.randn(count, size), factors @ factors.mT)
+    law = dist.MixtureSameFamily(dist.Categorical(torch.tensor(shares)), parts)
+    return from_normal(size, scale, law.log_prob)
+
+
 def lattice():
     """25 narrow Gaussians on a grid in the plane."""
     centres = torch.linspace(-8, 8, 5)

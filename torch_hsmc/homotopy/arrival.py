@@ -15,7 +15,7 @@ from ..core.tree import gather, tree_map
 from ..core.weights import group_sums, temper
 from .annealing import Stage
 from .mixing import components
-from .scouts import LostMode
+from .scouts import Modes
 from .tails import hill_index, pareto_index, upper_tail
 
 FEWEST_CHECKED = 100
@@ -32,6 +32,7 @@ _FAR = 2.8  # In mean absolute deviations. A Gaussian's fringe begins at 2.6.
 _EARLY, _SHORT_STEP_ESS, _FEWEST_STRANDINGS = 0.2, 0.95, 3
 # Above this, a cloud that does not mix descends from so few draws that its error runs low.
 _LARGEST_UNMIXED_ERROR = 0.3
+_FEWEST_FINDERS = 30
 
 
 class Symptoms(NamedTuple):
@@ -177,22 +178,55 @@ def warn_if_suspect(verdict: Verdict, h: Tensor, log_evidence: Tensor) -> None:
     )
 
 
-def warn_of_lost_mode(mode: LostMode, lost: Tensor) -> None:
-    """Warn of the first problem that has ``lost`` ``(*batch)`` its ``mode``."""
-    first, *others = lost.nonzero().tolist()
+class Findings(NamedTuple):
+    """The target's K modes, and how the cloud fared in each, ``(K, *batch)``.
+
+    Attributes:
+        modes: What the search found.
+        shortfalls: About how much each that the cloud lacks would add to log Ẑ, or 0.
+        regained: Whether a first run had lacked it.
+    """
+
+    modes: Modes
+    shortfalls: Tensor
+    regained: Tensor
+
+
+def warn_of_modes(findings: Findings, error: Tensor) -> Tensor:
+    """Warn of the first problem that may lack a mode, and tell which ``(*batch)`` do."""
+    modes, shortfalls, regained = findings
+    total = shortfalls.expm1().sum(0).log1p().clamp(max=shortfalls.sum(0))
+    # Where one mode was all but overlooked, another may well have been.
+    rare = regained & (modes.finders < _FEWEST_FINDERS)
+    lost = total > error
+    doubted = lost | rare.any(0)
+    if not doubted.any():
+        return doubted
+    first = tuple((lost if lost.any() else doubted).nonzero()[0].tolist())
+    index = (shortfalls if lost.any() else rare.long()).argmax(0)[first]
 
     def shown(leaf: Tensor) -> str:
-        values = leaf[(0, *first)].flatten().tolist()
+        values = leaf[(index, *first)].flatten().tolist()
         return f"[{', '.join(f'{x:.3g}' for x in values[:6])}{', ...' * (len(values) > 6)}]"
 
-    place = str(tree_map(shown, mode.summit.state)).replace("'", "")
-    more = f" So may that of {len(others)} more series." if others else ""
+    place = str(tree_map(shown, modes.summits.state)).replace("'", "")
+    if lost.any():
+        cause = (
+            f"it has too few particles in a mode near {place}. The log-evidence is too low by "
+            f"about {total[first]:.2g}, or more."
+        )
+    else:
+        cause = (
+            f"it had lost a mode near {place}. The result now includes that mode, but it was so "
+            "hard to find that there may be others, and the log-evidence would then be too low."
+        )
+    others = int(doubted.sum()) - 1
+    more = f" So may that of {others} more series." if others else ""
     warnings.warn(
-        f"The cloud may not have reached the target of the last stage{of_series(first)}: it has "
-        f"next to no particles in a mode near {place}. The "
-        f"log-evidence is too low by about {mode.shortfall[tuple(first)]:.2g}, or more.{more} "
-        "Tempering starves a mode that is narrower than the others. Start from a mixture with a "
-        "component at each mode, or use many more particles.",
+        f"The cloud may not have reached the target of the last stage{of_series(list(first))}: "
+        f"{cause}{more} Tempering starves a mode that is narrower than the others. Start from a "
+        "mixture with a component at each mode, or use many more particles.",
         InferenceWarning,
         stacklevel=2,
     )
+    return doubted

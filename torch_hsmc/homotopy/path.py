@@ -143,6 +143,9 @@ class TemperedPath(Anchored):
         function = getattr(self, self._source)
         log_gain = one_each(self._source, function(state), frame.shape).to(frame.dtype)
         if self.log_likelihood is None:
+            # Further down, log p + L keeps no digit of log q, and a move would accept any point.
+            lowest = -1 / torch.finfo(torch.promote_types(frame.dtype, torch.float32)).eps
+            log_base = log_base.masked_fill(log_base < lowest, -math.inf)
             log_gain = log_gain - log_base - self.log_base_mass.to(frame.dtype)
             if not isinstance(function, _LawDensity):
                 # A formula says nothing of the mass beyond an inner bound, so L is constant there.

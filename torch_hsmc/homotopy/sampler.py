@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -18,24 +19,28 @@ from ..core.tree import Tree, stack
 from ..core.weights import moments, normalise, running_sum, score
 from ..engines.compiling import CompileChoice
 from ..laws.drawing import Frame
+from ..laws.parts import plus
 from ..laws.switches import unvalidated
 from ..moves.auto import MoveLike
 from ..moves.hamiltonian import is_unadjusted
-from ..moves.target import in_chunks
+from ..moves.target import Point, in_chunks
 from ..schedules import Adaptive, ScheduleLike
 from .annealing import Annealer, Stage, bound_term
 from .arrival import (
     FEWEST_CHECKED,
+    Findings,
     Symptoms,
     judge,
     symptoms_of,
     warn_if_suspect,
-    warn_of_lost_mode,
+    warn_of_modes,
 )
 from .errors import ErrorTally
+from .jumps import is_starved, with_jumps
 from .path import ExactDraws, PathBridge, TemperedPath
 from .results import HomotopyResult
-from .scouts import LostMode, find_lost_mode
+from .scouts import EARLY_CLOUDS, can_search, find_modes, shortfalls
+from .terrain import Terrain
 
 # The trapezium rule is trusted on a stage while δ²·Var(L), and its own correction, are below these.
 _WIDEST_STAGE, _LARGEST_CORRECTION = 1.0, 0.03
@@ -57,6 +62,24 @@ class _Record(NamedTuple):
     variance: Tensor
 
 
+class _Run(NamedTuple):
+    """One pass along the path. ``early`` has its first clouds, if modes are to be looked for."""
+
+    bridge: PathBridge
+    record: _Record
+    last: Population
+    error: Tensor
+    symptoms: list[Symptoms]
+    early: list[Point]
+
+    @property
+    def log_mass(self) -> Tensor:
+        return self.record.log_factor.sum(0)
+
+    def terrain(self) -> Terrain:
+        return Terrain(self.bridge.fixed, self.bridge.start, self.last)
+
+
 class HomotopySampler(nn.Module):
     """log Z₁ = log Z₀ + Σ_m log mean exp((h_{m+1} − h_m)·L), over draws from each θ_h in turn.
 
@@ -66,7 +89,8 @@ class HomotopySampler(nn.Module):
     ``bound``. Reference: Del Moral, Doucet and Jasra (2006), *Sequential Monte Carlo samplers*.
 
     With 100 particles or more, it checks that the cloud has reached each stage's target, and
-    looks for a mode that it has lost. It warns if the standard error cannot be trusted.
+    looks for a mode that it has lost. If it finds one, an adaptive schedule with the default move
+    runs again, with jumps between the modes. It warns if the standard error cannot be trusted.
 
     Args:
         path: The tempered path.
@@ -155,43 +179,76 @@ class HomotopySampler(nn.Module):
         if checked:  # The checks ask whether even a single round mixed the cloud.
             max_rounds = max_rounds or 1
         with unvalidated(), progress_bar(progress, None, "stage") as advance_bar:
-            with torch.no_grad():
-                bridge = PathBridge(
-                    self.path, self.num_particles, self.draw, validate=self.validate
-                )
-            if self.draw is None:
-                self.annealer.move.check(bridge.fixed.domain)
-            tally, records, symptoms = ErrorTally.fresh(bridge.frame.zeros()), [], []
-            for stage in self.annealer.stages(bridge, bridge.start, max_rounds=max_rounds):
-                state = stage.before.particles.state
-                log_start = bridge.fixed.at(state).log_base if learn_base else None
-                tally = tally.add(stage)
-                records.append(_record(stage, log_start))
-                if checked:
-                    symptoms.append(symptoms_of(stage, list(bridge.fixed.domain)))
-                advance_bar(1)
-            record, last = stack(records), stage.after
-            if self.validate:
-                faults.report({bridge.source: record.worst}, record.log_factor, unit="stage")
-            mode = None
+            follow = functools.partial(self._follow, max_rounds, checked, learn_base, advance_bar)
+            run, findings = follow(self.annealer), None
             if checked and self.validate:
-                # The search leaves the random stream as a run without it would.
-                with torch.no_grad(), forked_random(bridge.frame.device):
-                    log_mass = record.log_factor.sum(0)
-                    mode = find_lost_mode(bridge.fixed, bridge.start, last, log_mass)
-            fisher = self._fisher(bridge, last) if torch.is_grad_enabled() else 0.0
-        result = self._result(record, last, tally.standard_error(), fisher, bridge.frame)
-        return self._checked(result, stack(symptoms), record.h, mode) if checked else result
+                run, findings = self._searched(run, follow)
+            fisher = self._fisher(run.bridge, run.last) if torch.is_grad_enabled() else 0.0
+        result = self._result(run.record, run.last, run.error, fisher, run.bridge.frame)
+        if not checked:
+            return result
+        return self._checked(result, stack(run.symptoms), run.record.h, findings)
+
+    def _follow(
+        self,
+        max_rounds: int | None,
+        checked: bool,
+        learn_base: bool,
+        advance_bar: Callable[[int], object],
+        annealer: Annealer,
+    ) -> _Run:
+        with torch.no_grad():
+            bridge = PathBridge(self.path, self.num_particles, self.draw, validate=self.validate)
+        if self.draw is None:
+            annealer.move.check(bridge.fixed.domain)
+        searched = checked and self.validate and can_search(bridge.fixed, bridge.start)
+        tally, records, symptoms = ErrorTally.fresh(bridge.frame.zeros()), [], []
+        early: list[Point] = []
+        for stage in annealer.stages(bridge, bridge.start, max_rounds=max_rounds):
+            state = stage.before.particles.state
+            log_start = bridge.fixed.at(state).log_base if learn_base else None
+            tally = tally.add(stage)
+            records.append(_record(stage, log_start))
+            if checked:
+                symptoms.append(symptoms_of(stage, list(bridge.fixed.domain)))
+            if searched and len(early) < EARLY_CLOUDS:
+                early.append(stage.before.particles)
+            advance_bar(1)
+        record = stack(records)
+        if self.validate:
+            faults.report({bridge.source: record.worst}, record.log_factor, unit="stage")
+        return _Run(bridge, record, stage.after, tally.standard_error(), symptoms, early)
+
+    def _searched(
+        self, run: _Run, follow: Callable[[Annealer], _Run]
+    ) -> tuple[_Run, Findings | None]:
+        """Look for the target's modes, and follow the path again if the cloud did not keep them."""
+        if not run.early:
+            return run, None
+        # A search that changes nothing leaves the random stream as a run without it would.
+        with torch.no_grad(), forked_random(run.bridge.frame.device):
+            terrain = run.terrain()
+            modes = find_modes(terrain, run.early, len(run.record.h))
+            if modes is None:
+                return run, None
+            first = shortfalls(terrain, modes, run.log_mass)
+            # A schedule or a move that the user chose is followed to the letter.
+            free = self._repeats_by_default and isinstance(self.schedule, Adaptive)
+            if not free or not (first.any() or is_starved(terrain, modes, run.log_mass).any()):
+                return run, Findings(modes, first, torch.zeros_like(first, dtype=torch.bool))
+            annealer = with_jumps(self.annealer, terrain, modes)
+        run = follow(annealer)
+        with torch.no_grad():
+            return run, Findings(modes, shortfalls(run.terrain(), modes, run.log_mass), first > 0)
 
     def _checked(
-        self, result: HomotopyResult, symptoms: Symptoms, h: Tensor, mode: LostMode | None
+        self, result: HomotopyResult, symptoms: Symptoms, h: Tensor, findings: Findings | None
     ) -> HomotopyResult:
         error = (result.standard_error.square() + symptoms.overlooked.sum(0)).sqrt()
         verdict = judge(symptoms, error)
         suspect = verdict.suspect
-        if mode is not None and (lost := mode.shortfall > error).any():
-            warn_of_lost_mode(mode, lost)
-            suspect = torch.cat([suspect[:-1], suspect[-1:] | lost])
+        if findings is not None:
+            suspect = torch.cat([suspect[:-1], suspect[-1:] | warn_of_modes(findings, error)])
         if self.validate:
             warn_if_suspect(verdict, h, result.log_evidence)
         return dataclasses.replace(
@@ -277,7 +334,7 @@ def _record(stage: Stage, log_start: Tensor | None) -> _Record:
     return _Record(
         stage.next_h.detach(),
         stage.log_factor,
-        bound_term(stage, log_start),
+        plus(bound_term(stage, log_start), _control_variate(stage, log_start)),
         len(old) * stage.kept,
         torch.ones_like(stage.log_factor) if stage.acceptance is None else stage.acceptance,
         torch.zeros_like(stage.ancestors[0]) if stage.rounds is None else stage.rounds,
@@ -285,6 +342,19 @@ def _record(stage: Stage, log_start: Tensor | None) -> _Record:
         faults.worst(log_gain),
         *_gain_moments(stage.before),
     )
+
+
+def _control_variate(stage: Stage, log_start: Tensor | None) -> Tensor | None:
+    """Zero, with the gradient (1 − h)·E_h[∇ log p] − (1 − h′)·E_h′[∇ log p], both from one cloud.
+
+    Over the stages this sums to E_0[∇ log p] = 0. It cancels the part of the noise in the bound's
+    gradient that would remain when the base equals the target, and keep it from settling there.
+    """
+    if log_start is None:
+        return None
+    old, new = ((1 - h.detach()).to(log_start.dtype) for h in (stage.h, stage.next_h))
+    change = old * stage.before.log_weights.exp() - new * stage.log_weights.exp()
+    return (change * score(log_start)).sum(0)
 
 
 def _gain_moments(population: Population) -> tuple[Tensor, Tensor]:
