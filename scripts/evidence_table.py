@@ -31,6 +31,15 @@ TARGETS = {
         known.modes, widths=(0.4, 1.0), shares=(0.5, 0.5)
     ),
 }
+# The modes lie elsewhere in each run, and now and then beyond the reach of the search.
+SCATTERED = {
+    "three scattered modes, 6": partial(known.scattered, 6, (1.0, 0.5, 0.25), (0.2, 0.3, 0.5)),
+    "four scattered, stretched modes, 8": partial(
+        known.scattered, 8, (1.0, 0.7, 0.5, 0.4), (0.25,) * 4, stretch=4.0
+    ),
+    "two scattered modes, 10": partial(known.scattered, 10, (1.0, 0.4), (0.5, 0.5)),
+    "two scattered modes, 20": partial(known.scattered, 20, (1.0, 0.65), (0.3, 0.7)),
+}
 HEADER = """\
 | target, dimensions | stages | rounds a stage | mean error | spread | reported | warned | missed | missed silently |
 |---|---|---|---|---|---|---|---|---|"""  # noqa: E501
@@ -64,7 +73,7 @@ def study(name, target, runs, num_particles):
 
 
 def main(pine=None, pima=None, runs=30, num_particles=1000, only=""):
-    targets = dict(TARGETS)
+    targets = {**TARGETS, **SCATTERED}
     if pine is not None:
         targets["radiata pine, 3"] = partial(known.pine, pine)
     if pima is not None:

@@ -14,12 +14,17 @@ import torch_hsmc as hsmc
 from torch_hsmc import moves, schedules
 from torch_hsmc.core.population import Population
 from torch_hsmc.core.weights import uniform_like
-from torch_hsmc.homotopy.arrival import warn_of_lost_mode
+from torch_hsmc.homotopy.arrival import Findings, warn_of_modes
+from torch_hsmc.homotopy.jumps import Jump
+from torch_hsmc.homotopy.mixture import Mixture
 from torch_hsmc.homotopy.path import PathBridge
-from torch_hsmc.homotopy.scouts import find_lost_mode
+from torch_hsmc.homotopy.sampler import training_run
+from torch_hsmc.homotopy.scouts import Modes, find_modes, shortfalls
 from torch_hsmc.homotopy.tails import hill_index, pareto_index, upper_tail
+from torch_hsmc.homotopy.terrain import Terrain
 from torch_hsmc.moves.low_rank import LowRankCloud, fit_low_rank
 from torch_hsmc.moves.metric import fit_metric
+from torch_hsmc.moves.target import Point
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 
@@ -161,7 +166,7 @@ def two_widths(wide, narrow):
     return lambda x: torch.logaddexp(wide.log_prob(x).sum(-1), narrow.log_prob(x).sum(-1))
 
 
-@pytest.mark.parametrize(
+two_modes = pytest.mark.parametrize(
     ("base", "wide", "narrow", "place"),
     [
         (dist.Normal(0.0, 3.0), dist.Normal(1.5, 1.0), dist.Normal(-1.0, 0.3), "-1, -1"),
@@ -171,6 +176,9 @@ def two_widths(wide, narrow):
     ],
     ids=["apart", "spike", "positive", "angles"],
 )
+
+
+@two_modes
 def test_scouts_find_and_weigh_a_mode_that_the_cloud_lacks(base, wide, narrow, place):
     """Each mode has mass 1. The first cloud holds the wide one alone, and the second both."""
     base, size = base.expand((2, 4)).to_event(1), 3000
@@ -178,35 +186,102 @@ def test_scouts_find_and_weigh_a_mode_that_the_cloud_lacks(base, wide, narrow, p
     cloud = wide.sample((size, 2, 4))
     cloud[::2, 1] = narrow.sample((size // 2, 4))
     last = Population(bridge.fixed.at(cloud), uniform_like(cloud[..., 0]))
-    mode = find_lost_mode(bridge.fixed, bridge.start, last, torch.tensor([1.0, 2.0]).log())
-    assert mode.shortfall.tolist() == [pytest.approx(math.log(2), abs=0.1), 0]
+    terrain = Terrain(bridge.fixed, bridge.start, last)
+    modes = find_modes(terrain, [bridge.start], stages=1)
+    lacking = shortfalls(terrain, modes, torch.tensor([1.0, 2.0]).log())
+    assert lacking.sum(0).tolist() == [pytest.approx(math.log(2), abs=0.1), 0]
     with pytest.warns(hsmc.InferenceWarning, match=rf"series 0: .* near \[{place}"):
-        warn_of_lost_mode(mode, mode.shortfall > 0)
+        doubted = warn_of_modes(Findings(modes, lacking, lacking < 0), torch.zeros(2))
+    assert doubted.tolist() == [True, False]
 
 
-def test_a_lost_mode_is_reported_and_a_mixture_base_regains_it():
-    log_target = two_widths(dist.Normal(1.0, 1.0), dist.Normal(1.0, 0.1))
-    plain = dist.Normal(torch.zeros(8), 2.0).to_event(1)
-    with pytest.warns(hsmc.InferenceWarning, match="no particles in a mode near"):
-        result = hsmc.HomotopySampler(hsmc.TemperedPath(plain, log_target=log_target), 500)()
+@two_modes
+def test_jumps_keep_the_target_although_their_gaussians_are_wrong(base, wide, narrow, place):
+    base, size = base.expand((2,)).to_event(1), 20_000
+    bridge = PathBridge(hsmc.TemperedPath(base, log_target=two_widths(wide, narrow)), size)
+    exact = torch.cat([wide.sample((size // 2, 2)), narrow.sample((size // 2, 2))])
+    last = Population(bridge.fixed.at(exact), uniform_like(exact[:, 0]))
+    terrain = Terrain(bridge.fixed, bridge.start, last)
+    chains = terrain.cloud
+    means = torch.stack([half.median(0).values + 0.1 for half in chains.free.chunk(2)])
+    roots = torch.tensor([1.5, 0.4])[:, None, None] * torch.eye(2)
+    jump = Jump(Mixture(means, roots, torch.tensor([0.0, -2.0])), terrain.fit)
+    for _ in range(3):
+        jump(chains)
+
+    def in_narrow(x):
+        return (narrow.log_prob(x).sum(-1) > wide.log_prob(x).sum(-1)).float()
+
+    change = in_narrow(chains.state) - in_narrow(exact)
+    assert change.abs().mean() > 0.1
+    assert_mean(change, 0.0, within=0.03)
+
+
+SPIKE = two_widths(dist.Normal(1.0, 1.0), dist.Normal(1.0, 0.1))
+
+
+@pytest.mark.filterwarnings("ignore:.*so hard to find")
+@pytest.mark.parametrize(
+    "log_target",
+    [SPIKE, two_widths(dist.Normal(1.0, 1.0), dist.Normal(-1.5, 0.3))],
+    ids=["spike", "apart"],
+)
+def test_a_starved_mode_is_regained(log_target):
+    path = hsmc.TemperedPath(dist.Normal(torch.zeros(3, 8), 2.0).to_event(1), log_target=log_target)
+    assert hsmc.HomotopySampler(path, 500, validate=False)().log_evidence.median() < 0.3
+    result = hsmc.HomotopySampler(path, 500)()
+    assert ((result.log_evidence - math.log(2)).abs() < 4.5 * result.standard_error).all()
+    assert result.standard_error.max() < 0.1
+
+
+def test_a_mode_that_was_hard_to_find_leaves_a_doubt():
+    summits = Point(torch.tensor([[[4.0], [5.0], [6.0]]]), *torch.zeros(2, 1, 3))
+    modes = Modes(None, summits, finders=torch.tensor([[500, 3, 3]]))
+    findings = Findings(modes, torch.zeros(1, 3), torch.tensor([[True, True, False]]))
+    with pytest.warns(hsmc.InferenceWarning, match=r"series 1: .* near \[5\].* may be others"):
+        assert warn_of_modes(findings, torch.ones(3)).tolist() == [False, True, False]
+
+
+def test_a_chosen_move_reports_a_lost_mode_and_a_mixture_base_regains_it():
+    plain = hsmc.TemperedPath(dist.Normal(torch.zeros(8), 2.0).to_event(1), log_target=SPIKE)
+    with pytest.warns(hsmc.InferenceWarning, match="too few particles in a mode near"):
+        result = hsmc.HomotopySampler(plain, 500, move=moves.Auto())()
     assert result.suspect[-1]
     scales = torch.tensor([[1.2], [0.12]]).expand(2, 8)
     mixture = dist.MixtureOfDiagNormals(torch.ones(2, 8), scales, torch.zeros(2))
-    result = hsmc.HomotopySampler(hsmc.TemperedPath(mixture, log_target=log_target), 500)()
+    path = hsmc.TemperedPath(mixture, log_target=SPIKE)
+    result = hsmc.HomotopySampler(path, 500, move=moves.Auto())()
     assert abs(result.log_evidence - math.log(2)) < 4.5 * result.standard_error < 0.3
 
 
-@pytest.mark.parametrize(("target", "calls"), [("gaussian", 1), ("shell", 16)])
-def test_the_search_is_short_and_leaves_the_run_as_it_was(target, calls):
+@pytest.mark.parametrize(("target", "most"), [("gaussian", 5), ("counts", 5), ("shell", 120)])
+def test_the_search_is_short_and_leaves_the_run_as_it_was(target, most):
     path, sizes, found = getattr(known_evidence, target)()[0], [], []
-    log_target = path.log_target
-    path.log_target = lambda x: sizes.append(len(x)) or log_target(x)
+    density = getattr(path, path._source)
+    setattr(path, path._source, lambda x: sizes.append(len(x)) or density(x))
     for validate in (False, True):
         torch.manual_seed(0)
         result = hsmc.HomotopySampler(path, 203, validate=validate)()
         found.append((len(sizes), result.log_evidence, torch.rand(())))
-    assert found[1][0] == 2 * found[0][0] + calls and found[0][1:] == found[1][1:]
+    assert 0 < found[1][0] - 2 * found[0][0] <= most and found[0][1:] == found[1][1:]
     assert set(sizes) == {203}
+
+
+def test_a_move_rejects_a_point_at_which_rounding_has_lost_the_target():
+    """Far out, log p + L is 0 in float32, which is above the target's peak."""
+    law = dist.Laplace(0.0, 1.0)
+    path = hsmc.TemperedPath(dist.Normal(0.0, 2.0), log_target=law.log_prob)
+    move = moves.RandomWalk(1, step_size=1e10)
+    result = hsmc.HomotopySampler(path, 50, schedule=[0, 1], move=move)()
+    assert result.particles.abs().max() < 20
+
+
+def test_a_base_that_equals_the_target_gets_no_gradient():
+    centre, law = torch.zeros(3, requires_grad=True), dist.Normal(0.0, 1.0)
+    path = hsmc.TemperedPath(lambda: dist.Normal(centre, 1.0), log_target=law.log_prob)
+    with torch.enable_grad():
+        result = training_run(hsmc.HomotopySampler(path, 50, schedule=[0, 0.3, 1]), True)
+        assert torch.autograd.grad(result.bound.sum(), centre)[0].abs().max() < 1e-5
 
 
 def test_the_error_covers_a_target_that_is_wider_than_its_base():

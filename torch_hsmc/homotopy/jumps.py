@@ -25,6 +25,7 @@ _GRID = (0.2, 0.4, 0.6, 0.8, 1.0)
 # under 50 particles.
 _NOTABLE, _FAMINE, _FEWEST_DUE = 0.05, 5.0, 50.0
 _NEGLIGIBLE, _MOST_ADDED_STAGES = 0.002, 200
+_LARGEST_RISE = 0.4  # Of a log-share. With more, the first few particles look like a heavy tail.
 
 
 class Jump(Move):
@@ -83,9 +84,9 @@ def with_jumps(annealer: Annealer, terrain: Terrain, modes: Modes) -> Annealer:
     slight = ~(mixture.log_masses.softmax(0) > _NEGLIGIBLE)
     mixture = mixture._replace(log_masses=mixture.log_masses.masked_fill(slight, -math.inf))
     # The weights cannot show that a mode with no particles is growing. So that it gets some before
-    # it matters, no step may raise a mode's share more than e times.
+    # it matters, no step may raise a mode's share by much.
     rates = _log_shares(mixture, base).diff(dim=0).nan_to_num(0.0, 0.0, 0.0) * len(_GRID)
-    longest = 1 / rates.amax((0, 1)).clamp(1, _MOST_ADDED_STAGES)
+    longest = 1 / (rates.amax((0, 1)) / _LARGEST_RISE).clamp(1, _MOST_ADDED_STAGES)
     schedule, moves = _Capped(annealer.schedule, longest), [Jump(mixture, base), annealer.move]
     return Annealer(schedule, moves, annealer.resampler, annealer.threshold)
 

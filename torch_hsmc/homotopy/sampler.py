@@ -248,7 +248,12 @@ class HomotopySampler(nn.Module):
         verdict = judge(symptoms, error)
         suspect = verdict.suspect
         if findings is not None:
-            suspect = torch.cat([suspect[:-1], suspect[-1:] | warn_of_modes(findings, error)])
+            # A cloud that fell short of the only mode has a better warning in its weights.
+            alone = findings.modes.mixture.log_masses.isfinite().sum(0) < 2
+            doubted = warn_of_modes(
+                findings, error.where(~(alone & verdict.heavy.any(0)), math.inf)
+            )
+            suspect = torch.cat([suspect[:-1], suspect[-1:] | doubted])
         if self.validate:
             warn_if_suspect(verdict, h, result.log_evidence)
         return dataclasses.replace(
