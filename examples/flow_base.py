@@ -95,7 +95,7 @@ def train(steps):
     return flow
 
 
-def main(steps=300, runs=10, num_particles=2000, seed=0):
+def main(steps=300, runs=4, num_particles=2000, seed=0):
     torch.manual_seed(seed)
     flow = train(steps)
     plain = dist.Normal(torch.zeros(SIZE), 1.0).to_event(1)
