@@ -2,16 +2,21 @@
 
 import contextlib
 import contextvars
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+import torch.utils.checkpoint
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from . import internals
+from .faults import InferenceWarning
 from .tree import T, Tree, leaves, rebuild, tree_map
 
 _IN_STATE = contextvars.ContextVar("differentiating in the state", default=False)
+_NO_CHECKPOINTS = internals.lacking(internals.CHECKPOINT)
 
 
 def in_state() -> bool:
@@ -35,7 +40,7 @@ def _differentiating(at: Tensor) -> Iterator[None]:
     ``torch.func`` refuses them, and autograd would replay the whole segment for each gradient.
     """
     aside, token = [], None if torch.compiler.is_compiling() else _IN_STATE.set(True)
-    while not torch.compiler.is_compiling():
+    while not (torch.compiler.is_compiling() or _NO_CHECKPOINTS):
         hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
         if hooks is None:
             break
@@ -49,6 +54,19 @@ def _differentiating(at: Tensor) -> Iterator[None]:
             _IN_STATE.reset(token)
         for hooks in aside[::-1]:
             torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
+
+
+def checkpointed(function: Callable[..., T], *arguments: object) -> T:
+    """``function(*arguments)``, which may take these derivatives, and is run again in backward."""
+    if _NO_CHECKPOINTS:
+        warnings.warn(
+            f"The gradient keeps the tensors of every step, since {_NO_CHECKPOINTS}. If memory "
+            "runs out, install an earlier release.",
+            InferenceWarning,
+            stacklevel=2,
+        )
+        return function(*arguments)
+    return torch.utils.checkpoint.checkpoint(function, *arguments, use_reentrant=False)
 
 
 def gradient(function: Callable[[Tensor], tuple[Tensor, T]], at: Tensor) -> tuple[Tensor, T]:

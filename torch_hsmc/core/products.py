@@ -9,7 +9,11 @@ from torch import Tensor
 
 from .devices import full_precision, wide_dtype
 
-_CPU_ROUNDINGS = ("bf16", "tf32") if torch.cpu.get_capabilities().get("amx_fp16") else ("bf16",)
+# Only some processors have TF32. Where torch is too old to say, this one is taken to.
+_HAS_TF32 = not hasattr(torch.cpu, "get_capabilities") or torch.cpu.get_capabilities().get(
+    "amx_fp16"
+)
+_CPU_ROUNDINGS = ("bf16", "tf32") if _HAS_TF32 else ("bf16",)
 
 
 def rounds_products(device_type: str) -> bool:

@@ -1,7 +1,7 @@
 """Trees of tensors: a tensor, or a dict or named tuple of trees. States and records are trees."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import torch
@@ -35,6 +35,14 @@ def leaves(tree: Tree) -> list[Tensor]:
         branches = tree.values() if isinstance(tree, dict) else tree
         return [leaf for branch in branches for leaf in leaves(branch)]
     return [] if tree is None else [tree]
+
+
+def contents(nest: object) -> list[Any]:
+    """Whatever a nest of any mappings, lists and tuples holds, such as a user's data loaders."""
+    if isinstance(nest, Mapping | list | tuple):
+        branches = nest.values() if isinstance(nest, Mapping) else nest
+        return [item for branch in branches for item in contents(branch)]
+    return [nest]
 
 
 def rebuild(template: T, tensors: Sequence[Tensor]) -> T:

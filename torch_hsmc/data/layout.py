@@ -210,9 +210,9 @@ def _found(covariates: Tree) -> list[Covariate]:
 
 def _fill_cache(model: Model) -> None:
     """Else ``parametrize.cached()`` would keep the trial's values, which have no gradient."""
-    if parametrize._cache_enabled and isinstance(model, torch.nn.Module):
+    if getattr(parametrize, "_cache_enabled", True) and isinstance(model, torch.nn.Module):
         for module in filter(parametrize.is_parametrized, model.modules()):
-            for name in module.get_submodule("parametrizations")._modules:
+            for name, _ in module.get_submodule("parametrizations").named_children():
                 getattr(module, name)
 
 

@@ -12,10 +12,10 @@ import torch
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 from torch.nn.utils import parametrize
-from torch.utils._pytree import tree_map_only
 
+from ..core import internals
 from ..core.faults import InferenceWarning
-from ..core.tree import T, Tree
+from ..core.tree import T, Tree, tree_map
 from .native.trace import NoCompiler, Unsupported
 from .snapshot import Snapshot
 
@@ -57,7 +57,7 @@ def _read_options(choice: Mapping[str, object]) -> tuple[Pairs, Pairs]:
     options = arguments.pop("options", {})
     if not isinstance(options, Mapping):
         raise TypeError(f'compile= must have a dict under "options", not {options!r}.')
-    if _is_inductor(arguments):
+    if _is_inductor(arguments) and not internals.lacking(internals.INDUCTOR):
         from torch._inductor import list_mode_options, list_options  # Slow to import.
 
         # torch takes a mode or options, and the library has options of its own to add.
@@ -80,7 +80,15 @@ def _read_options(choice: Mapping[str, object]) -> tuple[Pairs, Pairs]:
 
 def _with_own_results(compiled: Callable[..., T]) -> Callable[..., T]:
     """A CUDA graph overwrites what it last returned, and the loop keeps every step's records."""
-    return lambda *arguments: tree_map_only(Tensor, Tensor.clone, compiled(*arguments))
+    return lambda *arguments: _cloned(compiled(*arguments))
+
+
+def _cloned(results: Tree) -> Tree:
+    if type(results) in (list, tuple):
+        return type(results)(map(_cloned, results))
+    if isinstance(results, dict | tuple):
+        return tree_map(_cloned, results)
+    return results.clone() if isinstance(results, Tensor) else results
 
 
 @contextlib.contextmanager
@@ -168,6 +176,8 @@ class Compiler:
 
     def lasting_memo(self, owner: object) -> tuple[Snapshot, dict[object, Tree]]:
         """The snapshot of ``owner``, and a memo that outlasts the steps of an optimiser."""
+        if internals.lacking(internals.MEMO):
+            return Snapshot(owner, Compiler), {}
         switches = (
             torch.get_default_dtype(),
             torch.is_grad_enabled(),
@@ -214,6 +224,20 @@ class Compiler:
             "inductor" if (self._origin or self).enabled and compiles else "eager", reason
         )
 
+    def is_usable(self) -> bool:
+        """Whether Inductor may be called from here, and this torch has what that takes."""
+        if torch.compiler.is_compiling():
+            return False
+        if self.enabled and (cause := internals.lacking(internals.INDUCTOR)):
+            self.enabled, self._failure = False, cause
+            warnings.warn(
+                f"This model could not be compiled, and runs eagerly from now on: {cause}. Pass "
+                "compile=False to silence this.",
+                InferenceWarning,
+                stacklevel=2,
+            )
+        return self.enabled
+
     def __call__(self, function: Callable[..., T], *arguments: object) -> T:
         """``function(*arguments)``. Python numbers among the arguments are compiled in."""
         return self.attempt(
@@ -228,7 +252,7 @@ class Compiler:
         **options: object,
     ) -> T:
         """``use(function)``, once it is compiled with Inductor's ``options``; else ``eager()``."""
-        if not self.enabled or torch.compiler.is_compiling():
+        if not self.is_usable():
             return eager()
         from torch._dynamo import exc  # Slow to import, and eager runs never need it.
 

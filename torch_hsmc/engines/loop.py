@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import torch
-import torch.utils.checkpoint
 from torch import Tensor
 
+from ..core.calculus import checkpointed
 from ..core.faults import FactorisationsAsNaN
 from ..core.tree import Tree, join, leaves, stack, tree_map, unbind
 from ..laws.switches import unvalidated
@@ -91,7 +91,7 @@ def scan(
             carry, size = _stepwise(advance, carry, rows(1), records, _EAGER), 1
         elif checkpoint and torch.is_grad_enabled():
             given = (advance, carry, rows(size), compiler, records.digest, *leaves(carry))
-            carry, record = torch.utils.checkpoint.checkpoint(_segment, *given, use_reentrant=False)
+            carry, record = checkpointed(_segment, *given)
             records.append(record)
         else:
             carry = _stepwise(advance, carry, rows(size), records, compiler)

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 
 import torch
-import torch.utils.checkpoint
 from torch import Tensor
 
+from ..core.calculus import checkpointed
 from ..core.tree import T, leaves
 from ..laws.switches import unvalidated
 
@@ -32,5 +32,5 @@ def in_stretches(run: Callable[[T, int, int], T], carry: T, first: int, count: i
     for at in range(first, first + count, size):
         # The spare tensors tell torch whose random state to restore.
         given = (carry, at, min(size, first + count - at), *leaves(carry))
-        carry = torch.utils.checkpoint.checkpoint(stretch, *given, use_reentrant=False)
+        carry = checkpointed(stretch, *given)
     return carry

@@ -136,21 +136,29 @@ def _beta_binomial(law: pyro.BetaBinomial, value: Tensor) -> Tensor:
     return log_rising(a, k) + log_rising(b, n - k) - log_rising(a + b, n)
 
 
+def _table(law: td.Categorical) -> Tensor:
+    return law.probs if _given_probs(law) else law.logits
+
+
+def _wrapped(law: td.OneHotCategorical | td.Multinomial) -> td.Categorical:
+    return next(field for field in law.__dict__.values() if isinstance(field, td.Categorical))
+
+
 def _categorical(law: td.Categorical, value: Tensor) -> Tensor:
-    index, table = torch.broadcast_tensors(value.long().unsqueeze(-1), law._param)
+    index, table = torch.broadcast_tensors(value.long().unsqueeze(-1), _table(law))
     chosen = table.gather(-1, index[..., :1]).squeeze(-1)
     return log_or_minus_inf(chosen) if _given_probs(law) else chosen
 
 
 def _one_hot(law: td.OneHotCategorical, value: Tensor) -> Tensor:
-    return _categorical(law._categorical, value.argmax(-1))
+    return _categorical(_wrapped(law), value.argmax(-1))
 
 
 def _multinomial(law: td.Multinomial, value: Tensor) -> Tensor:
     wide = wide_dtype(value.device)
-    table, k = law._categorical._param.to(wide), value.to(wide)
+    table, k = _table(_wrapped(law)).to(wide), value.to(wide)
     # Normalised again, since n times the rounding of float32 is not small.
-    log_chances = log_or_minus_inf(table) if _given_probs(law._categorical) else table
+    log_chances = log_or_minus_inf(table) if _given_probs(_wrapped(law)) else table
     terms = times_log(k, log_chances.log_softmax(-1)) - (k + 1).lgamma()
     return (k.sum(-1) + 1).lgamma() + terms.sum(-1)
 

@@ -170,7 +170,8 @@ def _cancels(law: Distribution) -> bool:
 def _result_dtype(law: Distribution, value: Tensor) -> torch.dtype:
     if value.is_floating_point():
         return value.dtype
-    return getattr(law, "_param", torch.empty(0)).dtype
+    chances = law.__dict__.get("probs", law.__dict__.get("logits"))
+    return torch.get_default_dtype() if chances is None else chances.dtype
 
 
 def _kumaraswamy(law: Any, value: Tensor) -> Tensor:

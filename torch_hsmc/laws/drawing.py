@@ -101,7 +101,8 @@ def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
         return law.expand(distribution.batch_shape + distribution.event_shape).sample(shape)
     if type(law).rsample is td.Dirichlet.rsample or type(law).rsample is td.Beta.rsample:
         is_beta = isinstance(law, td.Beta)
-        weights = getattr(law, "_dirichlet", law).concentration  # type: ignore[union-attr]
+        held = (field for field in (law, *law.__dict__.values()) if isinstance(field, td.Dirichlet))
+        weights = next(held, law).concentration  # type: ignore[union-attr]
         full = shape + distribution.batch_shape + distribution.event_shape + (2,) * is_beta
         shares = _log_gamma(weights.expand(full)).softmax(-1)
         shares = shares if distribution.has_rsample else shares.detach()

@@ -9,18 +9,19 @@ from pyro.distributions import MultivariateStudentT
 from torch import Tensor, nn
 from torch.distributions import (
     Distribution,
+    ExpTransform,
     LowRankMultivariateNormal,
     MultivariateNormal,
     Transform,
     Wishart,
 )
-from torch.distributions.transforms import _InverseTransform
 from torch.distributions.utils import lazy_property
 
 from ..core.products import rounds_products
 from .normal import is_normal
 
 _MULTIPLYING = (MultivariateNormal, LowRankMultivariateNormal, MultivariateStudentT, Wishart)
+_INVERSE = type(ExpTransform().inv)
 _MATRICES = ("scale_tril", "covariance_matrix", "precision_matrix", "cov_factor")
 
 
@@ -70,7 +71,7 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
     moved: dict[str, object] = {}
     for name, field in value.__dict__.items():
         # A transform and its inverse refer to each other, and only the inverse needs the link.
-        if isinstance(field, _PLACEABLE) and (name != "_inv" or type(value) is _InverseTransform):
+        if isinstance(field, _PLACEABLE) and (name != "_inv" or type(value) is _INVERSE):
             # Two names for one tensor, as a Categorical has, must stay so.
             twins = [new for old, new in moved.items() if value.__dict__[old] is field]
             shared = name in _MATRICES and isinstance(value, _MULTIPLYING)

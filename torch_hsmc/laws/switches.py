@@ -2,12 +2,14 @@
 
 import contextlib
 import threading
+import types
 from collections.abc import Callable, Iterator
 
 import pyro
-from pyro.nn.module import _Context
 from pyro.poutine.runtime import am_i_wrapped
 from torch.distributions import Distribution
+
+from ..core import internals
 
 Switch = Callable[[], contextlib.AbstractContextManager[object]]
 
@@ -64,9 +66,10 @@ def _no_validation() -> Iterator[None]:
 @contextlib.contextmanager
 def _local_parameters() -> Iterator[None]:
     # Modules that were built in global mode lack the store that local mode opens for them.
-    _Context.param_state = None
+    context = internals.find("pyro.nn.module:_Context", types.SimpleNamespace())
+    context.param_state = None
     try:
         with pyro.settings.context(module_local_params=True):
             yield
     finally:
-        del _Context.param_state
+        del context.param_state

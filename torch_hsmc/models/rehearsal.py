@@ -19,6 +19,12 @@ _PER_SERIES = (
 )
 
 
+def _was_written(copy: Tensor, original: Tensor) -> bool:
+    if hasattr(Tensor, "_version"):  # It also counts a write that left the values as they were.
+        return not copy.is_inference() and copy._version > 0
+    return not copy.isclose(original, 0.0, 0.0, equal_nan=True).all()
+
+
 def rehearse(step: Substep, x: Tree, ctx: Context, implied: Collection[str]) -> None:
     """Take one ``step`` from a copy of ``x``, and raise if it is written wrongly.
 
@@ -37,7 +43,7 @@ def rehearse(step: Substep, x: Tree, ctx: Context, implied: Collection[str]) -> 
             error.add_note(_PER_SERIES)
         raise
     for name, part in parts_of(given).items():
-        if not part.is_inference() and part._version:
+        if _was_written(part, parts_of(x)[name]):
             own = f"x[{name!r}]" if name else "x"
             raise ValueError(
                 f"model.step changes {own} in place, which would change the stored states too. "

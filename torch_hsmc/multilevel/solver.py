@@ -123,7 +123,7 @@ class Solver(NamedTuple):
         size = _BLOCK if steps >= _BLOCK and small else min(steps, 2)
         for at in range(first, first + steps, size):
             noise, times = self._noise(clouds[0], size), _grid(start, h, at, size)
-            if compiler is None:
+            if compiler is None or not compiler.is_usable():
                 clouds = self._block(clouds, times, h, noise)
                 continue
             # The levels differ only in N, so that one compilation serves them all.

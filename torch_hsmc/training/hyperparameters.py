@@ -9,7 +9,8 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.parsing import collect_init_args
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+
+from ..core.tree import contents
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, Tensor, torch.dtype, torch.device)
 
@@ -28,7 +29,7 @@ def save_arguments(module: LightningModule) -> None:
     modules = [
         name
         for name, value in given.items()
-        if any(isinstance(leaf, nn.Module) for leaf in tree_leaves(value))
+        if any(isinstance(leaf, nn.Module) for leaf in contents(value))
     ]
     module.save_hyperparameters(ignore=parts + modules, frame=frame)
     if "_instantiator" in module.hparams:

@@ -7,9 +7,8 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch.utils._pytree import tree_leaves
 
-from ..core.tree import Tree
+from ..core.tree import Tree, contents
 
 
 def preview(trainer: Trainer, stage: str) -> Iterator[Tree]:
@@ -38,7 +37,7 @@ def preview(trainer: Trainer, stage: str) -> Iterator[Tree]:
 
 def loaders(trainer: Trainer) -> list[Any]:
     """The training loaders, once the fit has set them up."""
-    return tree_leaves(trainer.train_dataloader)
+    return contents(trainer.train_dataloader)
 
 
 def generators(trainer: Trainer) -> list[torch.Generator]:
