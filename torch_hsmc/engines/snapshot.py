@@ -19,6 +19,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core import internals
+
 _TRUSTED = {
     *("torch", "pyro", "torch_hsmc", "numpy", "math", "builtins"),
     *("abc", "collections", "functools", "itertools", "operator", "_operator", "types", "typing"),
@@ -35,8 +37,8 @@ _CONSTANTS = (
     *(types.GetSetDescriptorType, types.MemberDescriptorType),
 )
 _HOOKS_OF_ALL_MODULES = (
-    torch.nn.modules.module._global_forward_pre_hooks,
-    torch.nn.modules.module._global_forward_hooks,
+    internals.find("torch.nn.modules.module:_global_forward_pre_hooks"),
+    internals.find("torch.nn.modules.module:_global_forward_hooks"),
 )
 _MOST_OBJECTS, _MOST_BYTES = 5000, 2**22
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..core import weights
+from ..core import internals, weights
 from ..core.population import Population
 from ..core.tree import Tree, leaves, tree_map
 from ..data.series import Row
@@ -106,6 +106,8 @@ class NativeSteps:
     def recipe(self) -> Recipe:
         """The step, if the engine can take it."""
         owner, asked = self.owner, self.outputs
+        if cause := internals.lacking(internals.NATIVE):
+            raise Unsupported(cause)
         if self.layout.frame.device.type != "cpu":
             raise Unsupported("the native engine runs on the CPU alone")
         if self.layout.frame.dtype not in (torch.float32, torch.float64):

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
-from torch._ops import OpOverload
 
 from . import elementwise
 from .calls import Call
@@ -20,7 +19,7 @@ from .graph import NUMBERS, Node
 from .replay import tensors_in
 from .rules import RULES
 from .shared import address
-from .trace import Entry, Level, Pooled, Unsupported, View
+from .trace import Entry, Level, OpOverload, Pooled, Unsupported, View
 
 _MOST = 16  # For each particle.
 _ANY_DTYPE = {

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge, Node
 
@@ -20,7 +19,7 @@ from ...core.tree import T, Tree, leaves, rebuild, tree_map
 from .replay import tensors_in
 from .scattering import SCATTERS
 from .shared import passes_gradient
-from .trace import Entry, Pooled, Unsupported
+from .trace import Entry, OpOverload, Pooled, Unsupported
 from .tracer import Tracer
 
 Gradients = list[Tensor | None]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...core.tracing import SHIELDED
 from .replay import Assumption, Operation, Ref, Replay, refs_in, tensors_in
-from .trace import POOLS, Level, Pooled, Unsupported, whereabouts
+from .trace import POOLS, Level, OpOverload, Pooled, Unsupported, whereabouts
 
 aten = torch.ops.aten
 VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "is_same_size"}
@@ -180,7 +180,7 @@ class Shared:
             raise Unsupported(f"it reinterprets the data's memory (at {whereabouts()})")
         return self._record(_flattened, (ref, layout.strides), {})[0], size
 
-    def call(self, operation: torch._ops.OpOverload, arguments: tuple, options: dict) -> object:
+    def call(self, operation: OpOverload, arguments: tuple, options: dict) -> object:
         """Run an operation on tensors of which some change with time, and record it."""
         name = operation.__name__.partition(".")[0]
         if (
@@ -222,7 +222,7 @@ class Shared:
 
     def _overwrite(
         self,
-        operation: torch._ops.OpOverload,
+        operation: OpOverload,
         arguments: tuple,
         options: dict,
         given: tuple,
@@ -349,7 +349,7 @@ def _shielded(function: Callable) -> Callable:
     return shielded
 
 
-def _for_vmap(operation: torch._ops.OpOverload, shape: torch.Size) -> Callable:
+def _for_vmap(operation: OpOverload, shape: torch.Size) -> Callable:
     """``operation``, whose first result has ``shape``, in a form that does the same under vmap."""
     name, _, overload = operation.__name__.partition(".")
     if name in ("view", "_unsafe_view") and overload != "dtype":

@@ -5,10 +5,15 @@ import os
 import sys
 from collections.abc import Iterator
 from types import CodeType
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import pyro
 import torch
+
+if TYPE_CHECKING:
+    from torch._ops import OpOverload as OpOverload
+else:
+    OpOverload = object  # Only annotations use it, and its module is private.
 
 
 class Unsupported(Exception):

@@ -5,14 +5,12 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import CodeType
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from ...core import tracing
+from ...core import internals, tracing
 from ...core.tree import T, Tree, leaves, tree_map
 from .derived import Derivations
 from .draws import DRAWS
@@ -25,6 +23,7 @@ from .trace import (
     Literal,
     NeedsGradient,
     Operand,
+    OpOverload,
     Unsupported,
     View,
     running_code,
@@ -38,6 +37,11 @@ _SHAPED_LIKE = {
 _INDEX_ARGUMENT = {"index": 1, "index_put": 1, "index_select": 2, "gather": 2}
 _CHECKS = {torch.ops.aten.all.default: True, torch.ops.aten.any.default: False}
 _LITERAL_INDICES, _MAX_FAULTS = 256, 60
+
+if TYPE_CHECKING:
+    from torch.utils._python_dispatch import TorchDispatchMode
+else:
+    TorchDispatchMode = internals.find("torch.utils._python_dispatch:TorchDispatchMode", object)
 
 
 class _Traits(NamedTuple):
