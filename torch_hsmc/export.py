@@ -10,8 +10,9 @@ from .resampling import systematic
 
 
 def to_arviz(result: Any, name: str = "x") -> Any:
-    """Equally weighted draws as ArviZ ``InferenceData``. Needs the ``arviz`` extra.
+    """Equally weighted draws in ArviZ's form. Needs the ``arviz`` extra.
 
+    That is an ``InferenceData`` with ArviZ 0.x, and an ``xarray.DataTree`` with ArviZ 1.x.
     Weighted particles are resampled into one chain, and a batch of problems becomes the first
     dimensions of each variable. ArviZ's R-hat and ESS mean something only for MCMC chains.
 
@@ -34,4 +35,7 @@ def to_arviz(result: Any, name: str = "x") -> Any:
             raise TypeError(f"A {type(result).__name__} holds no posterior draws to export.")
         chains = tree_map(lambda leaf: leaf.unsqueeze(0), result)
     named = {name if key == WHOLE else key: leaf for key, leaf in parts_of(chains).items()}
-    return arviz.from_dict(posterior=tree_map(lambda leaf: leaf.detach().cpu().numpy(), named))
+    posterior = tree_map(lambda leaf: leaf.detach().cpu().numpy(), named)
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=posterior)
+    return arviz.from_dict({"posterior": posterior}, sample_dims=["chain", "draw"])
