@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from . import plot as plot
     from . import training
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # plot is public too, but needs an extra, which ``import *`` must not.
 __all__ = [
