@@ -26,12 +26,15 @@ floors() {
 
 # Prints what pip is asked for in an environment, beside the package itself.
 requests() {
-    case "$1" in
-        floors-3.11 | floors-3.12) floors torch lightning pyro-ppl arviz numpy ;;
-        # No earlier NumPy has wheels for Python 3.13.
-        floors-*) floors torch lightning pyro-ppl arviz && echo numpy==2.1.0 ;;
-        newest-*) echo --upgrade --upgrade-strategy=eager ;;
-    esac
+    if [[ "$1" == newest-* ]]; then
+        echo --upgrade --upgrade-strategy=eager
+        return
+    fi
+    floors torch lightning pyro-ppl arviz
+    # No NumPy before 2.1 has wheels for Python 3.13.
+    if [[ "$1" == *-3.1[12] ]]; then floors numpy; else echo numpy==2.1.0; fi
+    # The oldest ArviZ cannot import a later Matplotlib, and the newest pandas is tested elsewhere.
+    echo "matplotlib<3.11" "pandas<3"
 }
 
 # pip runs every time, so that the environment points at this checkout and "newest" stays true.

@@ -80,9 +80,10 @@ def plateaus(rank):
 
 def resumes():
     """A lazily sized proposal, with averaged weights and shuffled data."""
-    from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
+    from lightning.pytorch import callbacks as stock
+    from lightning.pytorch.callbacks import ModelCheckpoint
     from test_lightning import SERIES
-    from test_training import flat, guided, trainer
+    from test_training import SAFELY, flat, guided, trainer
 
     folder, weights = Path(sys.argv[2]), []
     data = [{"y": y, "inputs": torch.ones(2, 2)} for y in SERIES]
@@ -94,13 +95,14 @@ def resumes():
             ModelCheckpoint(folder, "epoch{step}", **common),
         ]
         module = hsmc.training.FilterModule(guided(Driven()))
-        callbacks = [WeightAveraging(), *([] if name else savers)]
+        averaging = [stock.WeightAveraging()] if hasattr(stock, "WeightAveraging") else []
+        callbacks = [*averaging, *([] if name else savers)]
         trainer(max_epochs=3, callbacks=callbacks, enable_checkpointing=not name, **DDP).fit(
             module,
             DataLoader(data, shuffle=True),
             DataLoader(data[:2]),
             ckpt_path=name and folder / name,
-            weights_only=True,
+            **SAFELY,
         )
         weights.append(flat(module))
     unsized = hsmc.training.FilterModule(guided(Driven()))

@@ -13,7 +13,7 @@ from lightning.pytorch import Callback, LightningDataModule, callbacks
 from lightning.pytorch.plugins import MixedPrecision
 from test_promises import FIXTURES, guided_filter, sampler
 from test_promises import stored as stored_checkpoint
-from test_training import batches, flat, guided, trainer
+from test_training import SAFELY, batches, flat, guided, trainer
 from torch.nn.utils.rnn import pack_sequence, pad_sequence
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.testing import assert_close
@@ -218,9 +218,12 @@ def test_weights_are_averaged_though_the_network_is_sized_on_first_use(stochasti
             seen.append(flat(module))
 
     setattr(Weights, "on_train_epoch_start" if stochastic else "on_train_batch_end", Weights.keep)
-    averaging = callbacks.WeightAveraging()
     if stochastic:
         averaging = callbacks.StochasticWeightAveraging(0.01, swa_epoch_start=1)
+    elif hasattr(callbacks, "WeightAveraging"):
+        averaging = callbacks.WeightAveraging()
+    else:
+        pytest.skip("WeightAveraging came with Lightning 2.6")
     seen, module = [], FilterModule(guided(Driven()), 0.01)
     with pytest.warns(hsmc.InferenceWarning):
         trainer(max_epochs=3, callbacks=[averaging, Weights()]).fit(module, Covariates())
@@ -279,7 +282,7 @@ def test_a_resumed_run_repeats_an_unbroken_one(data, options, tmp_path):
         module = FilterModule(hsmc.ParticleFilter(Scalar(), 4), 0.1, scheduler=Plateau)
         module = scheduled(scheduler=Plateau) if data == "schedule" else module
         runner = trainer(**{**options, **changes})
-        runner.fit(module, *FITS[data](), ckpt_path=path, weights_only=True)
+        runner.fit(module, *FITS[data](), ckpt_path=path, **SAFELY)
         return runner
 
     def saver(name, **when):
@@ -314,7 +317,7 @@ def test_a_stored_checkpoint_of_format_2_resumes_in_its_epoch(name):
     module = module if name == "filter" else ScheduleModule(sampler(), scheduler=Plateau)
     losses, path = Losses(), FIXTURES / f"{name}-2.ckpt"
     runner = trainer(max_epochs=2, limit_train_batches=3, callbacks=[Draws(), losses])
-    runner.fit(module, DataLoader(SERIES, 2, shuffle=True), ckpt_path=path, weights_only=True)
+    runner.fit(module, DataLoader(SERIES, 2, shuffle=True), ckpt_path=path, **SAFELY)
     assert stored["torch_hsmc_format"] == 2 and [place[:2] for place in drawn] == [(1, 1), (1, 2)]
     assert torch.equal(drawn[0][2], stored["torch_hsmc_random"][0]["now"]["cpu"].cpu())
     mean = (stored["torch_hsmc_tally"]["sums"]["loss"] + sum(losses.seen)) / 3

@@ -70,14 +70,14 @@ def test_stored_checkpoints_open_and_mean_the_same():
 
 
 def test_a_stored_checkpoint_resumes():
-    from test_training import batches, trainer
+    from test_training import SAFELY, batches, trainer
 
     runner = trainer(max_steps=6)
     runner.fit(
         hsmc.training.FilterModule(guided_filter()),
         batches(torch.tensor([Y])),
         ckpt_path=FIXTURES / "filter-1.ckpt",
-        weights_only=True,
+        **SAFELY,
     )
     assert {int(state["step"]) for state in runner.optimizers[0].state.values()} == {6}
 

@@ -3,6 +3,8 @@
 import copy
 import logging
 import math
+import warnings
+from inspect import signature
 
 import lightning
 import pyro.distributions as dist
@@ -27,6 +29,12 @@ def trainer(**options):
     return lightning.Trainer(
         **{"enable_checkpointing": False, "accelerator": device, "devices": 1, **quiet, **options}
     )
+
+
+# Lightning 2.5 takes no such argument.
+SAFELY = (
+    {"weights_only": True} if "weights_only" in signature(lightning.Trainer.fit).parameters else {}
+)
 
 
 def batches(*items):
@@ -168,6 +176,20 @@ def test_training_that_only_fails_stops():
         trainer(max_steps=99).fit(FilterModule(guided()), batches(torch.tensor([[math.inf]])))
 
 
+def test_only_a_users_own_validation_step_is_said_to_lack_data():
+    class Own(FilterModule):
+        def validation_step(self, batch):
+            pass
+
+    module, data = FilterModule(guided()), batches(torch.tensor([Y]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*validation_step")
+        trainer(max_steps=1).fit(module, data)
+    assert "val/bound" in trainer().validate(module, data, verbose=False)[0]
+    with pytest.warns(UserWarning, match="You defined a `validation_step`"):
+        trainer(max_steps=1).fit(Own(guided()), data)
+
+
 def test_a_checkpoint_loads_with_weights_only_and_resumes(tmp_path):
     def build():
         pf = guided(Driven())  # Sized on first use, so the checkpoint must size it too.
@@ -185,7 +207,7 @@ def test_a_checkpoint_loads_with_weights_only_and_resumes(tmp_path):
     loaded = FilterModule.load_from_checkpoint(path, filter=guided(Driven()), weights_only=True)
     assert_close(loaded.state_dict(), first.state_dict())
     second, runner = build(), trainer(max_steps=4)
-    runner.fit(second, data, ckpt_path=path, weights_only=True)
+    runner.fit(second, data, ckpt_path=path, **SAFELY)
     assert runner.optimizers[0].param_groups[0]["lr"] == pytest.approx(0)
     assert 0 < (flat(second) - flat(first)).abs().max() < 0.2
 

@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule
-from lightning.pytorch.callbacks import EarlyStopping, StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch import Callback, LightningModule, callbacks
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
@@ -27,6 +26,9 @@ SchedulerFactory = Callable[[torch.optim.Optimizer], torch.optim.lr_scheduler.LR
 
 FORMAT = 2
 _SKIP_LIMIT = 25
+_AVERAGING = [callbacks.StochasticWeightAveraging]
+if hasattr(callbacks, "WeightAveraging"):  # From Lightning 2.6.
+    _AVERAGING.append(callbacks.WeightAveraging)  # type: ignore[arg-type]
 
 
 class Trainable(LightningModule):
@@ -69,7 +71,7 @@ class Trainable(LightningModule):
         averaging = []
         if stage == "fit":
             self._tally, self._bad_batch = Tally(), False
-            averaging = self._callbacks(WeightAveraging, StochasticWeightAveraging)
+            averaging = self._callbacks(*_AVERAGING)
         lazy = any(map(nn.parameter.is_lazy, self.parameters()))
         if lazy and (averaging or self.trainer.world_size > 1):
             # Both copy the weights before the first batch.
@@ -126,7 +128,7 @@ class Trainable(LightningModule):
             self._show(self._tally.latest)
             if self.trainer.is_last_batch and not self._tally.count:
                 # The epoch says nothing of progress, so it must use up no patience.
-                for stopper in self._callbacks(EarlyStopping):
+                for stopper in self._callbacks(callbacks.EarlyStopping):
                     stopper.wait_count -= stopper.monitor in [f"train/{name}" for name in names]
             return
         for name in names:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch import Callback
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
@@ -18,7 +19,7 @@ from ..filters.base import Filter
 from ..filters.recording import Outputs
 from ..filters.results import FilterResult
 from ..laws.parts import plus
-from . import objectives
+from . import loaders, objectives
 from .base import OptimizerFactory, SchedulerFactory, Trainable, with_gradient
 
 _MOST_IN_A_TUPLE = 3
@@ -86,6 +87,23 @@ class FilterModule(Trainable):
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """Run the filter."""
         return self.filter(*args, **kwargs)
+
+    def configure_callbacks(self) -> list[Callback]:
+        # Lightning next looks for a validation_step that has no data, and warns the user of having
+        # defined it. This one is optional, so it stays out of sight until setup.
+        self._show_validation_step()
+        inherited = self.validation_step == FilterModule.validation_step.__get__(self)
+        if inherited and self.trainer.state.fn == "fit" and loaders.lacks_validation(self.trainer):
+            vars(self)["validation_step"] = None
+        return super().configure_callbacks()
+
+    def setup(self, stage: str) -> None:
+        self._show_validation_step()
+        super().setup(stage)
+
+    def _show_validation_step(self) -> None:
+        if self.validation_step is None:
+            del self.validation_step
 
     def validation_step(self, batch: Data, batch_index: int = 0, dataloader_idx: int = 0) -> None:
         self._evaluate(batch, "val")

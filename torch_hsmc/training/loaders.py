@@ -47,6 +47,18 @@ def generators(trainer: Trainer) -> list[torch.Generator]:
     return [generator for generator in found if isinstance(generator, torch.Generator)]
 
 
+def lacks_validation(trainer: Trainer) -> bool:
+    """Whether a fit is known to have been given no validation data."""
+    source = getattr(trainer.fit_loop.epoch_loop.val_loop, "_data_source", None)
+    return source is not None and not source.is_defined()
+
+
+def is_restart_left_out(trainer: Trainer) -> bool:
+    """Whether Lightning has just resumed, and so will not start the loaders on this epoch."""
+    loop = trainer.fit_loop
+    return getattr(loop, "is_resuming", loop.epoch_loop.restarting)  # Lightning 2.5.0 has no such.
+
+
 def rewind(trainer: Trainer) -> None:
     """Start the loaders on the current epoch, as Lightning does unless it has just resumed."""
     for loader in loaders(trainer):

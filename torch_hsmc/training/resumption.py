@@ -67,7 +67,7 @@ class Resumption(Callback):
         self.marks["epoch"] = self.marks["now"] = _capture(trainer)
         self._between_epochs = False
         read_once = any(isinstance(loader, Iterator) for loader in loaders.loaders(trainer))
-        if self.resumed and trainer.fit_loop.is_resuming and not read_once:
+        if self.resumed and loaders.is_restart_left_out(trainer) and not read_once:
             loaders.rewind(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, *_: object, **__: object) -> None:
