@@ -34,7 +34,6 @@ INDUCTOR = (
     "torch._dynamo.exc:ShortenTraceback",
     "torch._dynamo.exc:TorchDynamoException",
     "torch._functorch.config:donated_buffer",
-    "torch._functorch.config:force_non_lazy_backward_lowering",
     "torch._inductor:list_mode_options",
     "torch._inductor:list_options",
 )

@@ -100,10 +100,12 @@ def _settings() -> Iterator[None]:
     wanted = [
         (tracing, "recompile_limit", _RECOMPILE_LIMIT),
         (tracing, "accumulated_recompile_limit", _RECOMPILE_LIMIT),
-        # A backward pass that cannot be compiled must fail now, while there is a way back.
-        (autograd, "force_non_lazy_backward_lowering", True),
         (autograd, "donated_buffer", False),  # It would forbid retain_graph.
     ]
+    # A backward pass that cannot be compiled should fail now, while there is a way back. In torch
+    # 2.9 it cannot be made to, and torch raises its own error from backward.
+    if hasattr(autograd, "force_non_lazy_backward_lowering"):
+        wanted.append((autograd, "force_non_lazy_backward_lowering", True))
     found = [(config, name, getattr(config, name)) for config, name, _ in wanted]
     try:
         for setting in wanted:
