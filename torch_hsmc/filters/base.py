@@ -306,7 +306,7 @@ def founders(step: Step) -> tuple[Population, None]:
 def _are_plain(y: Data, inputs: Data, lengths: Data) -> bool:
     """Whether the data's shapes alone say how they are laid out."""
     given = inputs.values() if isinstance(inputs, dict) else () if inputs is None else [inputs]
-    return lengths is None and all(isinstance(x, Tensor | np.ndarray) for x in (y, *given))
+    return lengths is None and all(isinstance(x, (Tensor, np.ndarray)) for x in (y, *given))
 
 
 def _require_room(layout: Layout, steps: int, outputs: Outputs) -> None:

@@ -58,7 +58,7 @@ class Shortcut(NamedTuple):
             state.population,
             state.total,
         )
-        if type(y) is not Tensor and isinstance(y, float | int) and abs(y) < _EXACT_COUNTS:
+        if type(y) is not Tensor and isinstance(y, (float, int)) and abs(y) < _EXACT_COUNTS:
             y = torch.full((), y, dtype=layout.frame.dtype, device="cpu")
         data = [y, *(inputs.values() if isinstance(inputs, dict) else leaves(inputs))]
         if before is None or total is None or state.ended is not None:

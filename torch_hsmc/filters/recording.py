@@ -115,7 +115,7 @@ class Recorder:
     """``carry, record = recorder(carry, row)``, as a pure function that an engine can compile."""
 
     def __init__(self, owner: "Filter", layout: Layout, outputs: Outputs) -> None:
-        if not isinstance(outputs.expectations, Mapping | None):
+        if not isinstance(outputs.expectations, (Mapping, type(None))):
             raise TypeError('expectations must name its functions: {"square": torch.square}.')
         self.owner, self.layout, self.outputs = owner, layout, outputs
         numbers = math.prod(layout.frame.shape) * layout.state_size

@@ -75,7 +75,7 @@ class TemperedPath(Anchored):
         super().__init__()
         if (log_target is None) == (log_likelihood is None):
             raise ValueError("Give exactly one of log_target= and log_likelihood=.")
-        if not isinstance(base, Distribution | dict) and not callable(base):
+        if not isinstance(base, (Distribution, dict)) and not callable(base):
             raise TypeError(f"base must be a distribution or a dict of them, not {base!r}.")
         self.base, self.log_target, self.log_likelihood = base, log_target, log_likelihood
         self.register_buffer("log_base_mass", torch.as_tensor(log_base_mass) + 0.0)
@@ -117,7 +117,7 @@ class TemperedPath(Anchored):
         return "log_target" if self.log_likelihood is None else "log_likelihood"
 
     def _law(self) -> Law:
-        return self.base if isinstance(self.base, Distribution | dict) else self.base()
+        return self.base if isinstance(self.base, (Distribution, dict)) else self.base()
 
     def _frame(self, num_particles: int) -> Frame:
         own = frame_of(self._law())

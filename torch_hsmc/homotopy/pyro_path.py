@@ -238,7 +238,7 @@ class _Recorder(Messenger):
 def _site(message: Any) -> Site:
     """A site, with the masks of its distribution and of its handlers joined."""
     law, scale, masks = message["fn"], message["scale"], [message["mask"]]
-    while isinstance(law, Independent | MaskedDistribution):
+    while isinstance(law, (Independent, MaskedDistribution)):
         if isinstance(law, MaskedDistribution):
             masks.append(law._mask)
         else:
@@ -264,7 +264,7 @@ def _varies(support: object) -> bool:
     """Whether a support was computed from a latent value, which under ``vmap`` is batched."""
     if isinstance(support, Tensor):
         return torch.func.debug_unwrap(support) is not support
-    if isinstance(support, list | tuple):
+    if isinstance(support, (list, tuple)):
         return any(map(_varies, support))
     return isinstance(support, constraints.Constraint) and _varies(list(vars(support).values()))
 

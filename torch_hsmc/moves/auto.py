@@ -57,7 +57,7 @@ def as_move(choice: object) -> Move:
             f"{type(choice).__name__} does not keep the target, so it serves only alone, in a "
             "ParticleFilter. Use an MCMC move."
         )
-    if isinstance(choice, list | tuple):
+    if isinstance(choice, (list, tuple)):
         return Cycle([as_move(each) for each in choice])
     chosen = arguments.choose("move", choice, _NAMED)
     return chosen() if isinstance(choice, str) else Custom(chosen)
