@@ -21,7 +21,7 @@ _NEARLY_POISSON = 1e9  # Beyond this, lgamma's rounding outweighs the extra vari
 
 def _like(like: Tensor, value: Tensor | float) -> Tensor:
     """``value`` in the form of ``like``. To make a tensor of a number would wait for the device."""
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return like.new_full((), value)
     return torch.as_tensor(value, dtype=like.dtype, device=like.device)
 

@@ -101,7 +101,7 @@ def _checked(law: Distribution) -> Distribution:
         base = base.base_dist
     dependent = base.event_shape.numel() > 1 and not hasattr(law, "covariance_matrix")
     unknown = type(base).variance is Distribution.variance
-    if dependent or unknown or isinstance(base, VonMises | MaskedDistribution):
+    if dependent or unknown or isinstance(base, (VonMises, MaskedDistribution)):
         raise ValueError(
             "EnsembleKalmanFilter needs the mean and the whole covariance of an observation that "
             f"is no angle, and cannot take them from a {type(base)}. Give independent "

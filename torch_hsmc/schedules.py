@@ -161,7 +161,7 @@ def as_schedule(schedule: ScheduleLike) -> nn.Module:
         return Adaptive()
     if isinstance(schedule, nn.Module):
         return schedule
-    if callable(schedule) or isinstance(schedule, str | int):
+    if callable(schedule) or isinstance(schedule, (str, int)):
         raise TypeError(
             f"schedule={schedule!r} does not give the stages. Use schedules.Linear(M), or "
             "schedules.Function(M, h) for a function of s."

@@ -28,7 +28,7 @@ class _MetaConstants(TorchFunctionMode):
     """On the meta device ``torch.tensor(0.5)``, as in ``Normal(x, 0.5)``, fails in torch.func."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is torch.tensor and isinstance(args[0], int | float):
+        if func is torch.tensor and isinstance(args[0], (int, float)):
             return torch.full((), *args, **(kwargs or {}))
         return func(*args, **(kwargs or {}))
 

@@ -31,7 +31,7 @@ def tree_map(function: Callable[..., object], tree: T, *others: Tree) -> T:
 
 def leaves(tree: Tree) -> list[Tensor]:
     """The tensors of a tree, in the order of its keys."""
-    if isinstance(tree, dict | tuple):
+    if isinstance(tree, (dict, tuple)):
         branches = tree.values() if isinstance(tree, dict) else tree
         return [leaf for branch in branches for leaf in leaves(branch)]
     return [] if tree is None else [tree]
@@ -39,7 +39,7 @@ def leaves(tree: Tree) -> list[Tensor]:
 
 def contents(nest: object) -> list[Any]:
     """Whatever a nest of any mappings, lists and tuples holds, such as a user's data loaders."""
-    if isinstance(nest, Mapping | list | tuple):
+    if isinstance(nest, (Mapping, list, tuple)):
         branches = nest.values() if isinstance(nest, Mapping) else nest
         return [item for branch in branches for item in contents(branch)]
     return [nest]
@@ -73,7 +73,7 @@ def flip(tree: T) -> T:
 
 def unbind(tree: T) -> Iterator[T]:
     """The inverse of :func:`stack` along the first dimension."""
-    if not isinstance(tree, dict | tuple):
+    if not isinstance(tree, (dict, tuple)):
         return itertools.repeat(tree) if tree is None else iter(tree.unbind(0))  # type: ignore[attr-defined]
     # Branches that are None repeat for ever, so the tensors set the length.
     rows = zip(*map(unbind, tree.values() if isinstance(tree, dict) else tree), strict=False)

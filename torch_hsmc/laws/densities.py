@@ -112,7 +112,7 @@ def _supported(law: Distribution, value: Tensor, state: bool) -> Tensor:
     """The density of one family or mixture, at any value."""
     if normal.is_normal(law):
         return normal.log_prob(law, value) if state else _with_zero_scale(law, value)
-    if isinstance(law, td.MixtureSameFamily | pyro.MaskedMixture | pyro.ZeroInflatedDistribution):
+    if isinstance(law, (td.MixtureSameFamily, pyro.MaskedMixture, pyro.ZeroInflatedDistribution)):
         return _mixture(law, value, state)
     if isinstance(law, _QUANTISED):
         raise ValueError(
@@ -128,7 +128,7 @@ def _supported(law: Distribution, value: Tensor, state: bool) -> Tensor:
         outside = ~_all_last(inside, dims - support.event_dim)
         beyond = outside.reshape(outside.shape + (1,) * dims)
         value = torch.where(beyond, interior_point(law, value), value)
-        if isinstance(law, td.Multinomial | pyro.DirichletMultinomial) and state:
+        if isinstance(law, (td.Multinomial, pyro.DirichletMultinomial)) and state:
             outside = outside | (value.sum(-1) != law.total_count)
     if isinstance(law, _LOCATION_SCALE) and not state:
         density = _with_zero_scale(law, value)

@@ -53,9 +53,9 @@ def inner_bounds(support: Constraint, like: Tensor) -> tuple[Tensor, Tensor]:
 
 def exponents(law: Distribution) -> Exponents | None:
     """a at the lower and at the upper end, for the families that can pile their mass there."""
-    if isinstance(law, td.Gamma | td.Weibull | td.Dirichlet):
+    if isinstance(law, (td.Gamma, td.Weibull, td.Dirichlet)):
         return law.concentration, 1.0
-    if isinstance(law, td.Beta | td.Kumaraswamy | pyro.AffineBeta):
+    if isinstance(law, (td.Beta, td.Kumaraswamy, pyro.AffineBeta)):
         return law.concentration1, law.concentration0
     if isinstance(law, td.InverseGamma):
         return 2.0, law.concentration  # It vanishes at 0 faster than any power.

@@ -120,7 +120,7 @@ class Simulated(pyro.TorchDistribution):
 
 def has_density(distribution: Distribution) -> bool:
     """Whether a part is random, and can be scored."""
-    return not isinstance(unwrapped(distribution), Simulated | pyro.Delta)
+    return not isinstance(unwrapped(distribution), (Simulated, pyro.Delta))
 
 
 def is_deterministic(distribution: Distribution) -> bool:

@@ -66,7 +66,7 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
     if isinstance(value, list):
         items = [place(item, device, dtype) for item in value]
         return value if all(new is old for new, old in zip(items, value, strict=True)) else items
-    if not isinstance(value, Distribution | Transform) or isinstance(value, nn.Module):
+    if not isinstance(value, (Distribution, Transform)) or isinstance(value, nn.Module):
         return value
     moved: dict[str, object] = {}
     for name, field in value.__dict__.items():

@@ -209,7 +209,7 @@ def _over_components(support: Constraint, axis: int) -> Constraint:
         lower = lower.amin(-axis)
     if isinstance(upper, Tensor) and upper.dim() >= axis:
         upper = upper.amax(-axis)
-    if isinstance(support, Angle | Range):
+    if isinstance(support, (Angle, Range)):
         return type(support)(lower, upper)
     return between(lower, upper, support.is_discrete)
 
@@ -243,7 +243,7 @@ def _image(support: Constraint, transform: Transform) -> Constraint:
         lower, upper = (first, second) if sign > 0 else (second, first)
         lower = ends_of(codomain)[0] if lower is None else lower
         upper = ends_of(codomain)[1] if upper is None else upper
-    if affine and isinstance(support, Angle | Range):
+    if affine and isinstance(support, (Angle, Range)):
         return type(support)(lower, upper)
     return between(lower, upper, support.is_discrete and affine)
 

@@ -63,7 +63,7 @@ def with_exact_sine_model(law: td.Distribution) -> td.Distribution:
     if type(law) is pyro.SineBivariateVonMises:
         law = copy.copy(law)
         law.__class__ = _SineModel
-    elif isinstance(law, pyro.SineSkewed | td.Independent):
+    elif isinstance(law, (pyro.SineSkewed, td.Independent)):
         inner = with_exact_sine_model(law.base_dist)
         if inner is not law.base_dist:
             law = copy.copy(law)

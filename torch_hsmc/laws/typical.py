@@ -18,7 +18,7 @@ def centre(distribution: Distribution, like: Tensor) -> Tensor:
     """The mean where it exists, else a central point of the support."""
     if isinstance(distribution, (*WRAPPERS, SineSkewed)):
         return centre(distribution.base_dist, like)
-    if isinstance(distribution, td.StudentT | td.Cauchy):
+    if isinstance(distribution, (td.StudentT, td.Cauchy)):
         return distribution.loc
     if isinstance(distribution, td.HalfCauchy):
         return distribution.scale
@@ -29,7 +29,7 @@ def centre(distribution: Distribution, like: Tensor) -> Tensor:
     if not _has(distribution, "mean"):
         return interior_point(distribution, like)
     mean = distribution.mean
-    if isinstance(distribution, td.Normal | td.MultivariateNormal):
+    if isinstance(distribution, (td.Normal, td.MultivariateNormal)):
         return mean
     return torch.where(mean.isfinite(), mean, interior_point(distribution, like))
 
@@ -45,7 +45,7 @@ def spread(distribution: Distribution, like: Tensor) -> Tensor:
     """Each component's standard deviation where it exists, else a scale, else 1."""
     if isinstance(distribution, (*WRAPPERS, SineSkewed)):
         return spread(distribution.base_dist, like)
-    if isinstance(distribution, td.Normal | td.StudentT | td.Cauchy | td.HalfCauchy):
+    if isinstance(distribution, (td.Normal, td.StudentT, td.Cauchy, td.HalfCauchy)):
         return distribution.scale
     if isinstance(distribution, td.VonMises):
         # Its own variance is the circular one. No angle is more spread than a uniform one.

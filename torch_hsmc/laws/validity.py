@@ -85,7 +85,7 @@ def _violations(distribution: Distribution) -> dict[str, Tensor]:
             flag = _outside(innermost(constraint), value.detach(), "logits" in name)
             if flag is not None:
                 found[name] = flag
-    if isinstance(distribution, td.Gamma | td.NegativeBinomial):
+    if isinstance(distribution, (td.Gamma, td.NegativeBinomial)):
         # An infinite shape and an infinite rate would hand NaN to a Poisson sampler.
         for name in ("concentration", "total_count"):
             if name in found:

@@ -102,7 +102,7 @@ def clock_for(model: Process, times: Data) -> Clock:
 def accumulators_of(model: Process) -> tuple[str | int, ...]:
     """``model.accumulators``, of which a single one need not be in a tuple."""
     named = model.accumulators
-    return (named,) if isinstance(named, str | int) else tuple(named)
+    return (named,) if isinstance(named, (str, int)) else tuple(named)
 
 
 def emptied(model: Process, x: Tree, event_dims: int) -> Tree:

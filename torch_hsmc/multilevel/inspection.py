@@ -42,7 +42,7 @@ def _call(model: Coefficients, method: str, x: Tensor, time: Tensor) -> Tensor:
             f"of shape {tuple(time.shape)} and {time.dtype}."
         )
         raise
-    if not isinstance(value, Tensor | float | int):
+    if not isinstance(value, (Tensor, float, int)):
         raise TypeError(f"model.{method} must return a tensor, not a {type(value).__name__}.")
     return coefficient(value, x)
 
