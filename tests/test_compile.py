@@ -1,6 +1,7 @@
 import itertools
 import math
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pyro.distributions as dist
 import pytest
@@ -110,6 +111,15 @@ def test_a_block_that_fails_to_compile_midway_records_each_step_once(monkeypatch
         )
     assert result.log_factors.shape == (2000, len(Y))
     assert_unbiased(result.log_evidence, model.exact().kalman(Y).log_evidence)
+
+
+def test_torch_still_compiles_after_threads_have_traced_at_once():
+    run = torch.no_grad()(lambda _: hsmc.ParticleFilter(Scalar(), 8, compile="native")(Y))
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(run, range(8)))
+    graphs = []
+    torch.compile(lambda x: x + 1, backend=lambda g, _: graphs.append(g) or g)(torch.ones(1))
+    assert graphs
 
 
 def test_a_gradient_held_in_a_closure_survives_compile(traced):

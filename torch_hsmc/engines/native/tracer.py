@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import CodeType
 from typing import TYPE_CHECKING, NamedTuple
@@ -37,6 +38,10 @@ _SHAPED_LIKE = {
 _INDEX_ARGUMENT = {"index": 1, "index_put": 1, "index_select": 2, "gather": 2}
 _CHECKS = {torch.ops.aten.all.default: True, torch.ops.aten.any.default: False}
 _LITERAL_INDICES, _MAX_FAULTS = 256, 60
+
+# torch notes in one global that a dispatch mode is on. Modes that overlap in two threads leave it
+# set, and torch 2.9 then silently compiles nothing more.
+_TURN = threading.RLock()
 
 if TYPE_CHECKING:
     from torch.utils._python_dispatch import TorchDispatchMode
@@ -151,7 +156,7 @@ class Tracer(TorchDispatchMode):
         """Note torch's operations. They may write into what they make, and into ``writable``."""
         self._writable, token = {0, *map(address, writable)}, tracing.ACTIVE.set(self)
         try:
-            with self, Escapes(self._changes, self.owns, self.refuse, self._freeze):
+            with _TURN, self, Escapes(self._changes, self.owns, self.refuse, self._freeze):
                 yield
         finally:
             tracing.ACTIVE.reset(token)
