@@ -34,6 +34,18 @@ class _MetaConstants(TorchFunctionMode):
 
 
 @contextlib.contextmanager
+def _outside_inference() -> Iterator[None]:
+    """In inference mode the transforms of torch 2.9 give a derivative of 0, and no error."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def _recording() -> contextlib.AbstractContextManager[None]:
+    inferring = not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
+    return _outside_inference() if inferring else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
 def _differentiating(at: Tensor) -> Iterator[None]:
     """Set aside the hooks of activation checkpointing.
 
@@ -47,7 +59,7 @@ def _differentiating(at: Tensor) -> Iterator[None]:
         aside.append(hooks)
         torch._C._autograd._pop_saved_tensors_default_hooks()
     try:
-        with _MetaConstants() if at.is_meta else contextlib.nullcontext():
+        with _MetaConstants() if at.is_meta else contextlib.nullcontext(), _recording():
             yield
     finally:
         if token is not None:
@@ -122,5 +134,6 @@ def jacobian(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[Tensor, 
     with _differentiating(at):
         value, pull_back = torch.func.vjp(function, at)[:2]
     basis = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
-    rows = torch.func.vmap(lambda unit: pull_back(unit.expand(value.shape))[0])(basis)
+    with _recording():
+        rows = torch.func.vmap(lambda unit: pull_back(unit.expand(value.shape))[0])(basis)
     return value, rows.movedim(0, -2)
