@@ -31,6 +31,10 @@ def pytest_runtest_setup(item):
 def pytest_configure(config):
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
+    try:
+        torch.distributions.Gamma(torch.ones(1, device="meta"), 1.0, validate_args=False).sample()
+    except NotImplementedError:  # `meta` stands in for a GPU, and in torch 2.9 lacks this draw.
+        torch.library.register_fake("aten::_standard_gamma")(lambda x, generator=None: x.clone())
     if config.getoption("--device") != "cpu":
         torch.set_default_device(config.getoption("--device"))
         accelerators.adapt_tests(pytest.MonkeyPatch(), config.getoption("--device"))

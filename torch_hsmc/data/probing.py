@@ -65,7 +65,10 @@ class Probe(TorchFunctionMode):
         if drawing and kwargs.get("generator") is None:
             device = kwargs.get("device") or (given[0].device if given else None)
             kwargs = {**kwargs, "generator": self._generator(torch.empty(0, device=device).device)}
-        out = func(*args, **kwargs)
+        if drawing and name.endswith("_like"):
+            out = _drawn_like(name, *args, **kwargs)
+        else:
+            out = func(*args, **kwargs)
         if self._watching and isinstance(out, Tensor):
             self.model_drew |= drawing
             shape_only = name.endswith("_like") or name.startswith("new")
@@ -92,6 +95,14 @@ class Probe(TorchFunctionMode):
                 self._suspects.append((out, sources))
         elif noisy and name in _NO_DERIVATIVE | _COMPARISONS:
             self._suspects.append((None, sources))
+
+
+def _drawn_like(name: str, input: Tensor, *bounds: int, **options: Any) -> Tensor:
+    """``torch.rand_like`` or one of its kin, which in torch 2.9 take no generator."""
+    options = {key: value for key, value in options.items() if value is not None}
+    options = {"dtype": input.dtype, "device": input.device, **options}
+    options.pop("memory_format", None)
+    return getattr(torch, name.removesuffix("_like"))(*bounds, size=input.shape, **options)
 
 
 def _broadcast(name: str, tensors: list[Tensor], dim: int = 0, **_: object) -> list[Tensor]:
