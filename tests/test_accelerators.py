@@ -12,6 +12,7 @@ import pytest
 import torch
 from accelerators import TF32, Deterministic, DeviceAsserts, HostCopies, NoFloat64, RowScans
 from families import FAMILIES
+from test_families import plain_draws
 from test_grid import FILTERS, Scaled, named_path
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
@@ -216,7 +217,7 @@ def test_lowered_precision_leaves_a_state_near_5000_alone(name, lowered):
 def test_lowered_precision_reaches_no_draw_or_density_of_a_vector(name, lowered):
     law, found = FAMILIES[name].build(), []
     pf = hsmc.ParticleFilter(model_of(lambda: law, lambda x: law, lambda x: law), 4)
-    y = law.sample((2,))
+    y = plain_draws(name, 2).float()
     for precision in (contextlib.nullcontext, lowered):
         torch.manual_seed(0)
         with precision():

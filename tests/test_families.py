@@ -128,6 +128,8 @@ def as_prior(name):
 
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize("name", FAMILIES)
+# Pyro 1.9.1's stable density indexes by a list.
+@pytest.mark.filterwarnings("ignore:Using a non-tuple sequence for multidimensional indexing")
 def test_each_use_is_right_or_is_refused_by_name(name, use, no_grad):
     run = {
         "observation": lambda: as_observation(name),

@@ -264,7 +264,9 @@ FITS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:You're resuming")
+# Lightning does not know that the module finds its place in the data, and the resumed fits leave
+# out the callbacks that would write over the checkpoints.
+@pytest.mark.filterwarnings("ignore:You're resuming", "ignore:Be aware that when using `ckpt_path`")
 @pytest.mark.parametrize(
     ("data", "options"),
     [

@@ -190,6 +190,15 @@ def test_only_a_users_own_validation_step_is_said_to_lack_data():
         trainer(max_steps=1).fit(Own(guided()), data)
 
 
+def test_a_barebones_trainer_is_given_no_metrics():
+    data = batches(torch.tensor([Y]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*barebones")
+        runner = lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True)
+        runner.fit(FilterModule(guided()), data, data)
+    assert runner.global_step == 1
+
+
 def test_a_checkpoint_loads_with_weights_only_and_resumes(tmp_path):
     def build():
         pf = guided(Driven())  # Sized on first use, so the checkpoint must size it too.
@@ -361,6 +370,9 @@ def test_a_schedule_and_a_proposal_train_inside_the_homotopy_filter():
         assert after < before / 2
 
 
+# LightningCLI gives each run a folder of its own, and calls what jsonargparse has deprecated.
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:lightning.pytorch.cli")
 def test_the_command_line_trains_and_resumes(tmp_path, monkeypatch):
     import train
 
@@ -368,6 +380,7 @@ def test_the_command_line_trains_and_resumes(tmp_path, monkeypatch):
     config = train.__file__.replace(".py", ".yaml")
     common = ["fit", "--config", config, f"--trainer.default_root_dir={tmp_path}"]
     common += ["--trainer.limit_train_batches=2", "--trainer.limit_val_batches=1"]
+    common += ["--trainer.log_every_n_steps=1"]
     cli = train.main([*common, "--trainer.max_epochs=1"])
     assert cli.model.filter.model.phi.item() != pytest.approx(0.8, abs=1e-4)
     saved = cli.trainer.checkpoint_callback.best_model_path

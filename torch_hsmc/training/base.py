@@ -131,9 +131,13 @@ class Trainable(LightningModule):
                 for stopper in self._callbacks(callbacks.EarlyStopping):
                     stopper.wait_count -= stopper.monitor in [f"train/{name}" for name in names]
             return
-        for name in names:
+        for name in names if self._may_log() else ():
             value = loss.new_tensor(self._tally.latest[name])
             self.log(f"train/{name}", value, batch_size=1, prog_bar=name == "bound")
+
+    def _may_log(self) -> bool:
+        """A barebones trainer keeps no metrics, and warns of each one that it is given."""
+        return self._trainer is not None and not self.trainer.barebones
 
     def _show(self, values: dict[str, float]) -> None:
         """Give training metrics to callbacks, and not to loggers."""
@@ -143,7 +147,7 @@ class Trainable(LightningModule):
     def on_train_epoch_end(self) -> None:
         means = self._tally.means()
         self._show(means)
-        if self._tally.count:
+        if self._tally.count and self._may_log():
             self.log_dict({f"train/{name}_epoch": means[name] for name in means}, sync_dist=True)
         if self.trainer.is_last_batch:
             self._finish_epoch()
@@ -268,7 +272,7 @@ class Trainable(LightningModule):
         values = {name: value.detach() for name, value in values.items()}
         if stage == "train":
             self._batch_metrics = values
-        elif self._trainer is not None:
+        elif self._may_log():
             # Lightning averages the ranks' weights as integers, so their sum must divide.
             weight *= self.trainer.world_size
             for name, value in values.items():
