@@ -190,6 +190,12 @@ def test_only_a_users_own_validation_step_is_said_to_lack_data():
         trainer(max_steps=1).fit(Own(guided()), data)
 
 
+def test_a_number_that_the_command_line_read_as_complex_must_be_real():
+    assert hsmc.models.StochasticVolatility(0.8 + 0j).phi.item() == pytest.approx(0.8)
+    with pytest.raises(ValueError, match="phi must be real"):
+        hsmc.models.StochasticVolatility(0.8 + 1j)
+
+
 def test_a_barebones_trainer_is_given_no_metrics():
     data = batches(torch.tensor([Y]))
     with warnings.catch_warnings():

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.devices import full_precision, wide_dtype
+from ..core.fields import fields, identical
 from ..core.tree import Tree, select
 from ..data.context import Context
 from ..laws.densities import masked_covariance
@@ -138,7 +139,7 @@ class KalmanStep(Step):
     model: Marginalised
 
     def __init__(self, step: Step) -> None:
-        for name, value in vars(step).items():
+        for name, value in fields(step).items():
             setattr(self, name, value)
 
     def prior(self, parents: Tree) -> Law:
@@ -156,7 +157,7 @@ class KalmanStep(Step):
         return terms
 
     def absorb(self, state: Tree) -> Tree:
-        if state is not self._scored:
+        if not identical(state, self._scored):
             self._score(state)
         updated = _conditioned(state, self._belief, self._innovation)
         updated = self.model.revised(updated, self.y, self.ctx)

@@ -87,6 +87,11 @@ def count(tree: Tree) -> int:
     return sum(leaf.numel() for leaf in leaves(tree))
 
 
+def from_the_right(first: Sequence[int], second: Sequence[int]) -> list[tuple[int, int]]:
+    """The sizes that broadcasting pairs. torch 2.9 compiles ``zip(strict=False)`` as strict."""
+    return [(first[-k], second[-k]) for k in range(1, min(len(first), len(second)) + 1)]
+
+
 def align(tensor: Tensor, leaf: Tensor) -> Tensor:
     """Append unit dimensions to ``tensor`` so that it broadcasts over the event of ``leaf``."""
     missing = leaf.dim() - tensor.dim()

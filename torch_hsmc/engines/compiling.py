@@ -278,7 +278,8 @@ class Compiler:
             return eager()  # It goes on with NaN, by which the step and the series are found.
         except (AssertionError, RuntimeError) as failure:
             # Compiled code checks that a custom op's output is laid out as its fake one promised.
-            if "stride" not in str(failure):
+            # And the compiler notes the traced stack on a failed assertion of its own.
+            if "stride" not in str(failure) and not hasattr(failure, "real_stack"):
                 raise
             reason = " ".join(str(failure).split())
         # A fault in the user's code is raised from here, with a plain traceback and no warning.

@@ -16,6 +16,7 @@ from torch.nn.functional import logsigmoid
 
 from ..core import calculus
 from ..core.devices import wide_dtype
+from ..core.fields import fields
 from ..core.tracing import SHIELDED
 from .placement import unexpanded
 
@@ -141,7 +142,7 @@ def _table(law: td.Categorical) -> Tensor:
 
 
 def _wrapped(law: td.OneHotCategorical | td.Multinomial) -> td.Categorical:
-    return next(field for field in law.__dict__.values() if isinstance(field, td.Categorical))
+    return next(field for field in fields(law).values() if isinstance(field, td.Categorical))
 
 
 def _categorical(law: td.Categorical, value: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Log-densities that are −inf outside the support and that marginalise missing components."""
 
-import copy
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch.distributions import Distribution, constraints
 from torch.nn.functional import logsigmoid
 
 from ..core.devices import full_precision, wide_dtype
+from ..core.fields import copied
 from ..core.products import product
 from ..core.weights import log_sum
 from . import counts, edges, normal
@@ -188,7 +188,7 @@ def _with_zero_scale(law: Distribution, value: Tensor) -> Tensor:
         return _stable(law, value)
     if normal.is_normal(law) and not any(x.requires_grad for x in (loc, scale, value)):
         return normal.log_prob(law, value, rules_out=True)  # Far quicker, but NaN in its gradient.
-    twin, certain = copy.copy(law), scale == 0
+    twin, certain = copied(law), scale == 0
     twin.scale = scale + (certain & (value != loc))  # type: ignore[attr-defined]
     return _stable(twin, value).masked_fill(certain & (value != loc), -math.inf)
 

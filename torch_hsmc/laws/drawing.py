@@ -10,6 +10,7 @@ from torch import distributions as td
 from torch.distributions import Distribution
 
 from ..core.devices import full_precision, wide_dtype
+from ..core.fields import fields
 from ..core.tracing import tracing
 from ..core.tree import align
 from . import normal
@@ -101,8 +102,8 @@ def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
         return law.expand(distribution.batch_shape + distribution.event_shape).sample(shape)
     if type(law).rsample is td.Dirichlet.rsample or type(law).rsample is td.Beta.rsample:
         is_beta = isinstance(law, td.Beta)
-        held = (field for field in (law, *law.__dict__.values()) if isinstance(field, td.Dirichlet))
-        weights = next(held, law).concentration  # type: ignore[union-attr]
+        held = [field for field in fields(law).values() if isinstance(field, td.Dirichlet)]
+        weights = (held[0] if is_beta else law).concentration  # type: ignore[union-attr]
         full = shape + distribution.batch_shape + distribution.event_shape + (2,) * is_beta
         shares = _log_gamma(weights.expand(full)).softmax(-1)
         shares = shares if distribution.has_rsample else shares.detach()

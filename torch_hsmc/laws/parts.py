@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.devices import widest
-from ..core.tree import Tree
+from ..core.tree import Tree, from_the_right
 from ..core.weights import score
 from .counts import formula_for
 from .densities import log_prob_of_state
@@ -56,7 +56,7 @@ class ShapeError(ValueError):
 
 def require_fit(batch: Sequence[int], event: Sequence[int], frame: Frame, source: str) -> None:
     """Refuse a ``batch`` shape that does not broadcast to the particles' without growing them."""
-    pairs = zip(batch[::-1], frame.shape[::-1], strict=False)
+    pairs = from_the_right(batch, frame.shape)
     if len(batch) > len(frame.shape) or any(size not in (1, wanted) for size, wanted in pairs):
         raise ShapeError(source, batch, event, frame)
 

@@ -1,6 +1,5 @@
 """Putting a distribution's tensors on the device, and in the dtype, of a run."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +16,7 @@ from torch.distributions import (
 )
 from torch.distributions.utils import lazy_property
 
+from ..core.fields import copied, fields
 from ..core.products import rounds_products
 from .normal import is_normal
 
@@ -32,7 +32,7 @@ def is_rounded_by_products(law: Distribution, device: torch.device) -> bool:
 
 def tensors_of(distribution: object) -> Iterator[Tensor]:
     """The parameters of a distribution, and of those that it wraps."""
-    for field in getattr(distribution, "__dict__", {}).values():
+    for field in fields(distribution).values() if hasattr(distribution, "__dict__") else ():
         if isinstance(field, Tensor):
             yield field
         elif isinstance(field, Distribution):
@@ -69,9 +69,9 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
     if not isinstance(value, (Distribution, Transform)) or isinstance(value, nn.Module):
         return value
     moved: dict[str, object] = {}
-    for name, field in value.__dict__.items():
+    for name, field in fields(value).items():
         # A transform and its inverse refer to each other, and only the inverse needs the link.
-        if isinstance(field, _PLACEABLE) and (name != "_inv" or type(value) is _INVERSE):
+        if (name != "_inv" or type(value) is _INVERSE) and isinstance(field, _PLACEABLE):
             # Two names for one tensor, as a Categorical has, must stay so.
             twins = [new for old, new in moved.items() if value.__dict__[old] is field]
             shared = name in _MATRICES and isinstance(value, _MULTIPLYING)
@@ -80,7 +80,7 @@ def place(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
                 moved[name] = placed
     if not moved:
         return value
-    twin = copy.copy(value)
+    twin = copied(value)
     for name, field in moved.items():
         setattr(twin, name, field)
         # What a sampler has cached, such as a von Mises's float64 constants, is made anew.

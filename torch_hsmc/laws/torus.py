@@ -1,6 +1,5 @@
 """Exact draws of the sine model on the torus. Those of Pyro 1.9 do not follow its own density."""
 
-import copy
 import math
 
 import pyro.distributions as pyro
@@ -8,6 +7,8 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 from torch.special import i0e, i1e
+
+from ..core.fields import copied
 
 _BISECTIONS, _FLAT = 30, 1e-6
 
@@ -61,11 +62,11 @@ class _SineModel(pyro.SineBivariateVonMises):
 def with_exact_sine_model(law: td.Distribution) -> td.Distribution:
     """``law``, with our sampler for any sine model that it is or that it wraps."""
     if type(law) is pyro.SineBivariateVonMises:
-        law = copy.copy(law)
+        law = copied(law)
         law.__class__ = _SineModel
     elif isinstance(law, (pyro.SineSkewed, td.Independent)):
         inner = with_exact_sine_model(law.base_dist)
         if inner is not law.base_dist:
-            law = copy.copy(law)
+            law = copied(law)
             law.base_dist = inner
     return law

@@ -3,7 +3,6 @@
 A parameter on its bound is valid: a scale of 0 can be drawn from, and a mean of 0 is a point mass.
 """
 
-import copy
 import math
 
 import torch
@@ -13,6 +12,8 @@ from torch import distributions as td
 from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
+from ..core.fields import copied, fields
+from ..core.tree import from_the_right
 from .placement import unexpanded
 from .supports import ends_of, innermost, is_skewed
 
@@ -28,7 +29,7 @@ def invalid(distribution: Distribution) -> Tensor | None:
         if flag is not None:
             rank = max(flag.dim(), len(owner.batch_shape))
             flag = _any_last(flag, min(flag.dim(), rank - len(distribution.batch_shape)))
-            sizes = zip(flag.shape[::-1], distribution.batch_shape[::-1], strict=False)
+            sizes = from_the_right(flag.shape, distribution.batch_shape)
             # A few of Pyro's families lay their parameters out in ways of their own.
             flag = flag if all(own in (1, size) for own, size in sizes) else flag.any()
             found = flag if found is None else found | flag
@@ -37,7 +38,7 @@ def invalid(distribution: Distribution) -> Tensor | None:
 
 def with_valid_parameters(distribution: Distribution) -> Distribution:
     """A copy that is safe to draw from. Given NaN, torch's samplers raise or never return."""
-    twin = copy.copy(distribution)
+    twin = copied(distribution)
     for name, inner in _nested(distribution).items():
         setattr(twin, name, with_valid_parameters(inner))
     ranges = _ranges(distribution)
@@ -71,7 +72,7 @@ def _nested(distribution: Distribution) -> dict[str, Distribution]:
     # torch's Multinomial holds a Binomial that serves its entropy alone.
     return {
         name: field
-        for name, field in distribution.__dict__.items()
+        for name, field in fields(distribution).items()
         if isinstance(field, Distribution) and name != "_binomial"
     }
 

@@ -13,7 +13,11 @@ def as_float(
 ) -> Tensor:
     """``value``, checked. A float tensor is kept as it is; the rest take the default dtype."""
     if not (isinstance(value, Tensor) and value.is_floating_point()):
-        value = as_tensor(value, name).to(torch.get_default_dtype())
+        value = as_tensor(value, name)
+        if value.is_complex() and value.imag.any():
+            raise ValueError(f"{name} must be real, not {value}.")
+        # LightningCLI may read 0.8 as complex, which NumPy's ArrayLike allows.
+        value = value.real.to(torch.get_default_dtype())
     if not value.is_meta and not ((value > above) & (value < below)).all():
         raise ValueError(f"{name} must lie strictly between {above} and {below}, not {value}.")
     return value

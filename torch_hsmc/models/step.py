@@ -58,7 +58,7 @@ class Step:
         self.ctx = Context(plain.t, plain.inputs, plain.observed, draws=draws)
         state, term = draw(self.prior(parents), self.frame)
         self.ctx, term = plain, plus(term, draws.term)
-        method = self.model.method_names[parents is not None]
+        method = self.model.method_names[0 if parents is None else 1]
         self.watch_state(f"the state drawn from model.{method}", state)
         if term is not None:
             self.watch_density(f"a parameter of the law from model.{method}", term)

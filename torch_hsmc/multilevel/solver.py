@@ -189,7 +189,7 @@ class Solver(NamedTuple):
 def inner_bounds(support: Constraint, dtype: torch.dtype) -> tuple[float | None, float | None]:
     """The bounds of ``support``, moved inward so that a log or a root is finite on them."""
     support = innermost(support)
-    lower, upper = cast(tuple[float | None, float | None], ends_of(support))
+    lower, upper = cast("tuple[float | None, float | None]", ends_of(support))
     if lower is None and upper is None and support is not constraints.real:
         raise ValueError(
             f"model.support is {support}. Use constraints.real, or a constraint with bounds, such "

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..core.fields import identical
 from ..core.tree import Tree, align, select
 from ..core.weights import score
 from ..laws.densities import log_prob_of_state
@@ -69,7 +70,7 @@ class Guided:
         for name, part in own.items():
             target = resolve(part, state, frame)
             value = None if given is None else parts_of(given)[name]
-            if name not in offered or proposed is prior or _is_same(offered[name], part):
+            if name not in offered or identical(proposed, prior) or _is_same(offered[name], part):
                 state[name], term = draw_part(target, frame) if value is None else (value, None)
                 self.log_ratio = plus(self.log_ratio, term)
                 continue
