@@ -15,7 +15,7 @@ from torch.nn.utils import parametrize
 
 from ..core import internals
 from ..core.faults import InferenceWarning
-from ..core.tree import T, Tree, tree_map
+from ..core.tree import T, Tree
 from .native.trace import NoCompiler, Unsupported
 from .snapshot import Snapshot
 
@@ -80,15 +80,17 @@ def _read_options(choice: Mapping[str, object]) -> tuple[Pairs, Pairs]:
 
 def _with_own_results(compiled: Callable[..., T]) -> Callable[..., T]:
     """A CUDA graph overwrites what it last returned, and the loop keeps every step's records."""
-    return lambda *arguments: _cloned(compiled(*arguments))
+    return lambda *arguments: _each_tensor(Tensor.clone, compiled(*arguments))
 
 
-def _cloned(results: Tree) -> Tree:
-    if type(results) in (list, tuple):
-        return type(results)(map(_cloned, results))
-    if isinstance(results, dict | tuple):
-        return tree_map(_cloned, results)
-    return results.clone() if isinstance(results, Tensor) else results
+def _each_tensor(change: Callable[[Tensor], Tensor], results: Tree) -> Tree:
+    """``results``, which may also hold lists, plain tuples and numbers, built anew."""
+    if isinstance(results, dict):
+        return {key: _each_tensor(change, branch) for key, branch in results.items()}
+    if isinstance(results, (list, tuple)):
+        branches = [_each_tensor(change, branch) for branch in results]
+        return type(results)(*branches) if hasattr(results, "_fields") else type(results)(branches)
+    return change(results) if isinstance(results, Tensor) else results
 
 
 @contextlib.contextmanager
@@ -117,7 +119,8 @@ def _settings() -> Iterator[None]:
 
 
 def _apply(function: Callable[..., T], *arguments: object) -> T:
-    return function(*arguments)
+    # torch 2.9 cannot return a named tuple that _replace has made.
+    return _each_tensor(lambda tensor: tensor, function(*arguments))
 
 
 class Engine(NamedTuple):
