@@ -103,7 +103,7 @@ def _draw(distribution: Distribution, shape: torch.Size) -> Tensor:
     if type(law).rsample is td.Dirichlet.rsample or type(law).rsample is td.Beta.rsample:
         is_beta = isinstance(law, td.Beta)
         held = [field for field in fields(law).values() if isinstance(field, td.Dirichlet)]
-        weights = (held[0] if is_beta else law).concentration  # type: ignore[union-attr]
+        weights = (held[0] if is_beta else law).concentration  # type: ignore[attr-defined]
         full = shape + distribution.batch_shape + distribution.event_shape + (2,) * is_beta
         shares = _log_gamma(weights.expand(full)).softmax(-1)
         shares = shares if distribution.has_rsample else shares.detach()
