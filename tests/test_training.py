@@ -3,6 +3,8 @@
 import copy
 import logging
 import math
+import warnings
+from inspect import signature
 
 import lightning
 import pyro.distributions as dist
@@ -27,6 +29,12 @@ def trainer(**options):
     return lightning.Trainer(
         **{"enable_checkpointing": False, "accelerator": device, "devices": 1, **quiet, **options}
     )
+
+
+# Lightning 2.5 takes no such argument.
+SAFELY = (
+    {"weights_only": True} if "weights_only" in signature(lightning.Trainer.fit).parameters else {}
+)
 
 
 def batches(*items):
@@ -168,6 +176,35 @@ def test_training_that_only_fails_stops():
         trainer(max_steps=99).fit(FilterModule(guided()), batches(torch.tensor([[math.inf]])))
 
 
+def test_only_a_users_own_validation_step_is_said_to_lack_data():
+    class Own(FilterModule):
+        def validation_step(self, batch):
+            pass
+
+    module, data = FilterModule(guided()), batches(torch.tensor([Y]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*validation_step")
+        trainer(max_steps=1).fit(module, data)
+    assert "val/bound" in trainer().validate(module, data, verbose=False)[0]
+    with pytest.warns(UserWarning, match="You defined a `validation_step`"):
+        trainer(max_steps=1).fit(Own(guided()), data)
+
+
+def test_a_number_that_the_command_line_read_as_complex_must_be_real():
+    assert hsmc.models.StochasticVolatility(0.8 + 0j).phi.item() == pytest.approx(0.8)
+    with pytest.raises(ValueError, match="phi must be real"):
+        hsmc.models.StochasticVolatility(0.8 + 1j)
+
+
+def test_a_barebones_trainer_is_given_no_metrics():
+    data = batches(torch.tensor([Y]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*barebones")
+        runner = lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True)
+        runner.fit(FilterModule(guided()), data, data)
+    assert runner.global_step == 1
+
+
 def test_a_checkpoint_loads_with_weights_only_and_resumes(tmp_path):
     def build():
         pf = guided(Driven())  # Sized on first use, so the checkpoint must size it too.
@@ -185,7 +222,7 @@ def test_a_checkpoint_loads_with_weights_only_and_resumes(tmp_path):
     loaded = FilterModule.load_from_checkpoint(path, filter=guided(Driven()), weights_only=True)
     assert_close(loaded.state_dict(), first.state_dict())
     second, runner = build(), trainer(max_steps=4)
-    runner.fit(second, data, ckpt_path=path, weights_only=True)
+    runner.fit(second, data, ckpt_path=path, **SAFELY)
     assert runner.optimizers[0].param_groups[0]["lr"] == pytest.approx(0)
     assert 0 < (flat(second) - flat(first)).abs().max() < 0.2
 
@@ -339,6 +376,9 @@ def test_a_schedule_and_a_proposal_train_inside_the_homotopy_filter():
         assert after < before / 2
 
 
+# LightningCLI gives each run a folder of its own, and calls what jsonargparse has deprecated.
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:lightning.pytorch.cli")
 def test_the_command_line_trains_and_resumes(tmp_path, monkeypatch):
     import train
 
@@ -346,6 +386,7 @@ def test_the_command_line_trains_and_resumes(tmp_path, monkeypatch):
     config = train.__file__.replace(".py", ".yaml")
     common = ["fit", "--config", config, f"--trainer.default_root_dir={tmp_path}"]
     common += ["--trainer.limit_train_batches=2", "--trainer.limit_val_batches=1"]
+    common += ["--trainer.log_every_n_steps=1"]
     cli = train.main([*common, "--trainer.max_epochs=1"])
     assert cli.model.filter.model.phi.item() != pytest.approx(0.8, abs=1e-4)
     saved = cli.trainer.checkpoint_callback.best_model_path

@@ -2,16 +2,21 @@
 
 import contextlib
 import contextvars
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+import torch.utils.checkpoint
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from . import internals
+from .faults import InferenceWarning
 from .tree import T, Tree, leaves, rebuild, tree_map
 
 _IN_STATE = contextvars.ContextVar("differentiating in the state", default=False)
+_NO_CHECKPOINTS = internals.lacking(internals.CHECKPOINT)
 
 
 def in_state() -> bool:
@@ -23,9 +28,21 @@ class _MetaConstants(TorchFunctionMode):
     """On the meta device ``torch.tensor(0.5)``, as in ``Normal(x, 0.5)``, fails in torch.func."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is torch.tensor and isinstance(args[0], int | float):
+        if func is torch.tensor and isinstance(args[0], (int, float)):
             return torch.full((), *args, **(kwargs or {}))
         return func(*args, **(kwargs or {}))
+
+
+@contextlib.contextmanager
+def _outside_inference() -> Iterator[None]:
+    """In inference mode the transforms of torch 2.9 give a derivative of 0, and no error."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def _recording() -> contextlib.AbstractContextManager[None]:
+    inferring = not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
+    return _outside_inference() if inferring else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
@@ -35,20 +52,33 @@ def _differentiating(at: Tensor) -> Iterator[None]:
     ``torch.func`` refuses them, and autograd would replay the whole segment for each gradient.
     """
     aside, token = [], None if torch.compiler.is_compiling() else _IN_STATE.set(True)
-    while not torch.compiler.is_compiling():
+    while not (torch.compiler.is_compiling() or _NO_CHECKPOINTS):
         hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
         if hooks is None:
             break
         aside.append(hooks)
         torch._C._autograd._pop_saved_tensors_default_hooks()
     try:
-        with _MetaConstants() if at.is_meta else contextlib.nullcontext():
+        with _MetaConstants() if at.is_meta else contextlib.nullcontext(), _recording():
             yield
     finally:
         if token is not None:
             _IN_STATE.reset(token)
         for hooks in aside[::-1]:
             torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
+
+
+def checkpointed(function: Callable[..., T], *arguments: object) -> T:
+    """``function(*arguments)``, which may take these derivatives, and is run again in backward."""
+    if _NO_CHECKPOINTS:
+        warnings.warn(
+            f"The gradient keeps the tensors of every step, since {_NO_CHECKPOINTS}. If memory "
+            "runs out, install an earlier release.",
+            InferenceWarning,
+            stacklevel=2,
+        )
+        return function(*arguments)
+    return torch.utils.checkpoint.checkpoint(function, *arguments, use_reentrant=False)
 
 
 def gradient(function: Callable[[Tensor], tuple[Tensor, T]], at: Tensor) -> tuple[Tensor, T]:
@@ -104,5 +134,6 @@ def jacobian(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[Tensor, 
     with _differentiating(at):
         value, pull_back = torch.func.vjp(function, at)[:2]
     basis = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
-    rows = torch.func.vmap(lambda unit: pull_back(unit.expand(value.shape))[0])(basis)
+    with _recording():
+        rows = torch.func.vmap(lambda unit: pull_back(unit.expand(value.shape))[0])(basis)
     return value, rows.movedim(0, -2)

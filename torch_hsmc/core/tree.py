@@ -1,7 +1,7 @@
 """Trees of tensors: a tensor, or a dict or named tuple of trees. States and records are trees."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import torch
@@ -42,6 +42,14 @@ def leaves(tree: Tree) -> list[Tensor]:
     return found
 
 
+def contents(nest: object) -> list[Any]:
+    """Whatever a nest of any mappings, lists and tuples holds, such as a user's data loaders."""
+    if isinstance(nest, (Mapping, list, tuple)):
+        branches = nest.values() if isinstance(nest, Mapping) else nest
+        return [item for branch in branches for item in contents(branch)]
+    return [nest]
+
+
 def rebuild(template: T, tensors: Sequence[Tensor]) -> T:
     """The inverse of :func:`leaves`: ``tensors`` in the structure of ``template``."""
     remaining = iter(tensors)
@@ -70,7 +78,7 @@ def flip(tree: T) -> T:
 
 def unbind(tree: T) -> Iterator[T]:
     """The inverse of :func:`stack` along the first dimension."""
-    if not isinstance(tree, dict | tuple):
+    if not isinstance(tree, (dict, tuple)):
         return itertools.repeat(tree) if tree is None else iter(tree.unbind(0))  # type: ignore[attr-defined]
     # Branches that are None repeat for ever, so the tensors set the length.
     rows = zip(*map(unbind, tree.values() if isinstance(tree, dict) else tree), strict=False)
@@ -82,6 +90,11 @@ def unbind(tree: T) -> Iterator[T]:
 def count(tree: Tree) -> int:
     """How many numbers a tree holds."""
     return sum(leaf.numel() for leaf in leaves(tree))
+
+
+def from_the_right(first: Sequence[int], second: Sequence[int]) -> list[tuple[int, int]]:
+    """The sizes that broadcasting pairs. torch 2.9 compiles ``zip(strict=False)`` as strict."""
+    return [(first[-k], second[-k]) for k in range(1, min(len(first), len(second)) + 1)]
 
 
 def align(tensor: Tensor, leaf: Tensor) -> Tensor:

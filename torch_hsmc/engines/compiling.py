@@ -12,8 +12,8 @@ import torch
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 from torch.nn.utils import parametrize
-from torch.utils._pytree import tree_map_only
 
+from ..core import internals
 from ..core.faults import InferenceWarning
 from ..core.tree import T, Tree
 from .native.trace import NoCompiler, Unsupported
@@ -57,7 +57,7 @@ def _read_options(choice: Mapping[str, object]) -> tuple[Pairs, Pairs]:
     options = arguments.pop("options", {})
     if not isinstance(options, Mapping):
         raise TypeError(f'compile= must have a dict under "options", not {options!r}.')
-    if _is_inductor(arguments):
+    if _is_inductor(arguments) and not internals.lacking(internals.INDUCTOR):
         from torch._inductor import list_mode_options, list_options  # Slow to import.
 
         # torch takes a mode or options, and the library has options of its own to add.
@@ -80,7 +80,17 @@ def _read_options(choice: Mapping[str, object]) -> tuple[Pairs, Pairs]:
 
 def _with_own_results(compiled: Callable[..., T]) -> Callable[..., T]:
     """A CUDA graph overwrites what it last returned, and the loop keeps every step's records."""
-    return lambda *arguments: tree_map_only(Tensor, Tensor.clone, compiled(*arguments))
+    return lambda *arguments: _each_tensor(Tensor.clone, compiled(*arguments))
+
+
+def _each_tensor(change: Callable[[Tensor], Tensor], results: Tree) -> Tree:
+    """``results``, which may also hold lists, plain tuples and numbers, built anew."""
+    if isinstance(results, dict):
+        return {key: _each_tensor(change, branch) for key, branch in results.items()}
+    if isinstance(results, (list, tuple)):
+        branches = [_each_tensor(change, branch) for branch in results]
+        return type(results)(*branches) if hasattr(results, "_fields") else type(results)(branches)
+    return change(results) if isinstance(results, Tensor) else results
 
 
 @contextlib.contextmanager
@@ -92,10 +102,12 @@ def _settings() -> Iterator[None]:
     wanted = [
         (tracing, "recompile_limit", _RECOMPILE_LIMIT),
         (tracing, "accumulated_recompile_limit", _RECOMPILE_LIMIT),
-        # A backward pass that cannot be compiled must fail now, while there is a way back.
-        (autograd, "force_non_lazy_backward_lowering", True),
         (autograd, "donated_buffer", False),  # It would forbid retain_graph.
     ]
+    # A backward pass that cannot be compiled should fail now, while there is a way back. In torch
+    # 2.9 it cannot be made to, and torch raises its own error from backward.
+    if hasattr(autograd, "force_non_lazy_backward_lowering"):
+        wanted.append((autograd, "force_non_lazy_backward_lowering", True))
     found = [(config, name, getattr(config, name)) for config, name, _ in wanted]
     try:
         for setting in wanted:
@@ -107,7 +119,8 @@ def _settings() -> Iterator[None]:
 
 
 def _apply(function: Callable[..., T], *arguments: object) -> T:
-    return function(*arguments)
+    # torch 2.9 cannot return a named tuple that _replace has made.
+    return _each_tensor(lambda tensor: tensor, function(*arguments))
 
 
 class Engine(NamedTuple):
@@ -168,6 +181,8 @@ class Compiler:
 
     def lasting_memo(self, owner: object) -> tuple[Snapshot, dict[object, Tree]]:
         """The snapshot of ``owner``, and a memo that outlasts the steps of an optimiser."""
+        if internals.lacking(internals.MEMO):
+            return Snapshot(owner, Compiler), {}
         switches = (
             torch.get_default_dtype(),
             torch.is_grad_enabled(),
@@ -214,6 +229,20 @@ class Compiler:
             "inductor" if (self._origin or self).enabled and compiles else "eager", reason
         )
 
+    def is_usable(self) -> bool:
+        """Whether Inductor may be called from here, and this torch has what that takes."""
+        if torch.compiler.is_compiling():
+            return False
+        if self.enabled and (cause := internals.lacking(internals.INDUCTOR)):
+            self.enabled, self._failure = False, cause
+            warnings.warn(
+                f"This model could not be compiled, and runs eagerly from now on: {cause}. Pass "
+                "compile=False to silence this.",
+                InferenceWarning,
+                stacklevel=2,
+            )
+        return self.enabled
+
     def __call__(self, function: Callable[..., T], *arguments: object) -> T:
         """``function(*arguments)``. Python numbers among the arguments are compiled in."""
         return self.attempt(
@@ -228,7 +257,7 @@ class Compiler:
         **options: object,
     ) -> T:
         """``use(function)``, once it is compiled with Inductor's ``options``; else ``eager()``."""
-        if not self.enabled or torch.compiler.is_compiling():
+        if not self.is_usable():
             return eager()
         from torch._dynamo import exc  # Slow to import, and eager runs never need it.
 
@@ -252,7 +281,8 @@ class Compiler:
             return eager()  # It goes on with NaN, by which the step and the series are found.
         except (AssertionError, RuntimeError) as failure:
             # Compiled code checks that a custom op's output is laid out as its fake one promised.
-            if "stride" not in str(failure):
+            # And the compiler notes the traced stack on a failed assertion of its own.
+            if "stride" not in str(failure) and not hasattr(failure, "real_stack"):
                 raise
             reason = " ".join(str(failure).split())
         # A fault in the user's code is raised from here, with a plain traceback and no warning.

@@ -1,6 +1,5 @@
 """Log-densities that are −inf outside the support and that marginalise missing components."""
 
-import copy
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch.distributions import Distribution, constraints
 from torch.nn.functional import logsigmoid
 
 from ..core.devices import full_precision, wide_dtype
+from ..core.fields import copied
 from ..core.products import product
 from ..core.weights import log_sum
 from . import counts, edges, normal
@@ -112,7 +112,7 @@ def _supported(law: Distribution, value: Tensor, state: bool) -> Tensor:
     """The density of one family or mixture, at any value."""
     if normal.is_normal(law):
         return normal.log_prob(law, value) if state else _with_zero_scale(law, value)
-    if isinstance(law, td.MixtureSameFamily | pyro.MaskedMixture | pyro.ZeroInflatedDistribution):
+    if isinstance(law, (td.MixtureSameFamily, pyro.MaskedMixture, pyro.ZeroInflatedDistribution)):
         return _mixture(law, value, state)
     if isinstance(law, _QUANTISED):
         raise ValueError(
@@ -128,7 +128,7 @@ def _supported(law: Distribution, value: Tensor, state: bool) -> Tensor:
         outside = ~_all_last(inside, dims - support.event_dim)
         beyond = outside.reshape(outside.shape + (1,) * dims)
         value = torch.where(beyond, interior_point(law, value), value)
-        if isinstance(law, td.Multinomial | pyro.DirichletMultinomial) and state:
+        if isinstance(law, (td.Multinomial, pyro.DirichletMultinomial)) and state:
             outside = outside | (value.sum(-1) != law.total_count)
     if isinstance(law, _LOCATION_SCALE) and not state:
         density = _with_zero_scale(law, value)
@@ -170,7 +170,8 @@ def _cancels(law: Distribution) -> bool:
 def _result_dtype(law: Distribution, value: Tensor) -> torch.dtype:
     if value.is_floating_point():
         return value.dtype
-    return getattr(law, "_param", torch.empty(0)).dtype
+    chances = law.__dict__.get("probs", law.__dict__.get("logits"))
+    return torch.get_default_dtype() if chances is None else chances.dtype
 
 
 def _kumaraswamy(law: Any, value: Tensor) -> Tensor:
@@ -187,7 +188,7 @@ def _with_zero_scale(law: Distribution, value: Tensor) -> Tensor:
         return _stable(law, value)
     if normal.is_normal(law) and not any(x.requires_grad for x in (loc, scale, value)):
         return normal.log_prob(law, value, rules_out=True)  # Far quicker, but NaN in its gradient.
-    twin, certain = copy.copy(law), scale == 0
+    twin, certain = copied(law), scale == 0
     twin.scale = scale + (certain & (value != loc))  # type: ignore[attr-defined]
     return _stable(twin, value).masked_fill(certain & (value != loc), -math.inf)
 

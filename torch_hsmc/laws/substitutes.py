@@ -1,12 +1,11 @@
 """Our own samplers, for the families whose draws in torch or Pyro do not follow their density."""
 
-import copy
-
 import pyro.distributions as pyro
 import torch
 from torch import Tensor
 from torch import distributions as td
 
+from ..core.fields import copied
 from .supports import WRAPPERS
 from .torus import SineModel
 
@@ -52,12 +51,12 @@ def with_exact_sampler(law: td.Distribution) -> td.Distribution:
     """``law``, with our sampler for any such family that it is or that it wraps."""
     for faulty, substitute in _SUBSTITUTES:
         if type(law).sample is faulty:
-            law = copy.copy(law)
+            law = copied(law)
             law.__class__ = substitute
     for name, kinds in _WRAPPERS.items():
         if isinstance(law, kinds):
             inner = with_exact_sampler(getattr(law, name))
             if inner is not getattr(law, name):
-                law = copy.copy(law)
+                law = copied(law)
                 setattr(law, name, inner)
     return law

@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule
-from lightning.pytorch.callbacks import EarlyStopping, StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch import Callback, LightningModule, callbacks
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
@@ -27,6 +26,9 @@ SchedulerFactory = Callable[[torch.optim.Optimizer], torch.optim.lr_scheduler.LR
 
 FORMAT = 2
 _SKIP_LIMIT = 25
+_AVERAGING = [callbacks.StochasticWeightAveraging]
+if hasattr(callbacks, "WeightAveraging"):  # From Lightning 2.6.
+    _AVERAGING.append(callbacks.WeightAveraging)  # type: ignore[arg-type]
 
 
 class Trainable(LightningModule):
@@ -69,7 +71,7 @@ class Trainable(LightningModule):
         averaging = []
         if stage == "fit":
             self._tally, self._bad_batch = Tally(), False
-            averaging = self._callbacks(WeightAveraging, StochasticWeightAveraging)
+            averaging = self._callbacks(*_AVERAGING)
         lazy = any(map(nn.parameter.is_lazy, self.parameters()))
         if lazy and (averaging or self.trainer.world_size > 1):
             # Both copy the weights before the first batch.
@@ -126,12 +128,16 @@ class Trainable(LightningModule):
             self._show(self._tally.latest)
             if self.trainer.is_last_batch and not self._tally.count:
                 # The epoch says nothing of progress, so it must use up no patience.
-                for stopper in self._callbacks(EarlyStopping):
+                for stopper in self._callbacks(callbacks.EarlyStopping):
                     stopper.wait_count -= stopper.monitor in [f"train/{name}" for name in names]
             return
-        for name in names:
+        for name in names if self._may_log() else ():
             value = loss.new_tensor(self._tally.latest[name])
             self.log(f"train/{name}", value, batch_size=1, prog_bar=name == "bound")
+
+    def _may_log(self) -> bool:
+        """A barebones trainer keeps no metrics, and warns of each one that it is given."""
+        return self._trainer is not None and not self.trainer.barebones
 
     def _show(self, values: dict[str, float]) -> None:
         """Give training metrics to callbacks, and not to loggers."""
@@ -141,7 +147,7 @@ class Trainable(LightningModule):
     def on_train_epoch_end(self) -> None:
         means = self._tally.means()
         self._show(means)
-        if self._tally.count:
+        if self._tally.count and self._may_log():
             self.log_dict({f"train/{name}_epoch": means[name] for name in means}, sync_dist=True)
         if self.trainer.is_last_batch:
             self._finish_epoch()
@@ -266,7 +272,7 @@ class Trainable(LightningModule):
         values = {name: value.detach() for name, value in values.items()}
         if stage == "train":
             self._batch_metrics = values
-        elif self._trainer is not None:
+        elif self._may_log():
             # Lightning averages the ranks' weights as integers, so their sum must divide.
             weight *= self.trainer.world_size
             for name, value in values.items():

@@ -7,9 +7,8 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch.utils._pytree import tree_leaves
 
-from ..core.tree import Tree
+from ..core.tree import Tree, contents
 
 
 def preview(trainer: Trainer, stage: str) -> Iterator[Tree]:
@@ -38,7 +37,7 @@ def preview(trainer: Trainer, stage: str) -> Iterator[Tree]:
 
 def loaders(trainer: Trainer) -> list[Any]:
     """The training loaders, once the fit has set them up."""
-    return tree_leaves(trainer.train_dataloader)
+    return contents(trainer.train_dataloader)
 
 
 def generators(trainer: Trainer) -> list[torch.Generator]:
@@ -46,6 +45,18 @@ def generators(trainer: Trainer) -> list[torch.Generator]:
     owners = [owner for loader in loaders(trainer) for owner in (loader, *_samplers(loader))]
     found = (getattr(owner, "generator", None) for owner in owners)
     return [generator for generator in found if isinstance(generator, torch.Generator)]
+
+
+def lacks_validation(trainer: Trainer) -> bool:
+    """Whether a fit is known to have been given no validation data."""
+    source = getattr(trainer.fit_loop.epoch_loop.val_loop, "_data_source", None)
+    return source is not None and not source.is_defined()
+
+
+def is_restart_left_out(trainer: Trainer) -> bool:
+    """Whether Lightning has just resumed, and so will not start the loaders on this epoch."""
+    loop = trainer.fit_loop
+    return getattr(loop, "is_resuming", loop.epoch_loop.restarting)  # Lightning 2.5.0 has no such.
 
 
 def rewind(trainer: Trainer) -> None:
