@@ -243,14 +243,18 @@ def test_an_observation_with_two_explanations_is_safe():
         assert found.std() < 1.25 * plain.std()
 
 
-def test_a_series_with_no_twist_draws_from_the_model_itself(no_grad):
+def test_a_series_with_no_twist_draws_from_the_model_itself(no_grad, monkeypatch):
     model = model_of(
         lambda: dist.Normal(0.3, 1.0),
         lambda x: dist.StudentT(3.0, 0.8 * x, 1.0),
         lambda x: dist.Normal(x * x, 0.7),
     )
     y, found = torch.tensor([3.0, 4.5, 0.2, 12.5, 5.0, 3.0]), []
-    for proposal in (None, opened(model, 0.2)):
+    twisted = opened(model, 0.2)
+    # The fit draws noise of its own, so it comes before the seed.
+    twist = twisted.twists(model, hsmc.ParticleFilter(model, 16).prepare(y))
+    monkeypatch.setattr(twisted, "twists", lambda *_: twist)
+    for proposal in (None, twisted):
         pf = hsmc.ParticleFilter(model, 16, proposal=proposal, validate=False)
         pf(y)
         torch.manual_seed(0)
@@ -293,11 +297,7 @@ def test_an_explanation_that_is_poor_or_out_of_reach_costs_nothing():
         lambda x: dist.Normal(x + torch.tensor([20.0, 0.0]), 2.0).to_event(1),
         radar,
     )
-    turning = model_of(
-        lambda: dist.Normal(0.0, 0.5),
-        lambda x: dist.Normal(x + 0.5, 0.3),
-        lambda x: dist.VonMises(x, 10.0),
-    )
+    turning = PERIODIC["turning"][0]
     swinging = model_of(  # sin x is the same on either side of π / 2, but the dynamics are not.
         lambda: dist.Normal(1.5, 0.5),
         lambda x: dist.Normal(0.8 * x, 0.05),
@@ -307,6 +307,83 @@ def test_an_explanation_that_is_poor_or_out_of_reach_costs_nothing():
     data.append((2.3 * 0.8 ** torch.arange(11)).sin())
     for model, y in zip((passing, turning, swinging), data, strict=True):
         assert replicates(model, opened(model), y).var() < replicates(model, None, y).var() / 30
+
+
+def drifting(drift, scale, observation):
+    return model_of(
+        lambda: dist.Normal(0.0, 0.5), lambda x: dist.Normal(x + drift, scale), observation
+    )
+
+
+def bearing(x):
+    return dist.VonMises(x, 10.0)
+
+
+def exact_evidence(model, y, low, high):
+    """log p(y) of each series ``(B, T)`` of a model that does not read the time, by quadrature."""
+    grid, ctx = torch.arange(low, high, 0.08, dtype=torch.float64), hsmc.Context(torch.tensor(0))
+    moves = 0.08 * model.transition(grid[:, None], ctx).log_prob(grid).exp()
+    mass, total = 0.08 * model.initial(ctx).log_prob(grid).exp(), 0.0
+    for values in y.double().T:
+        mass = mass * model.observation(grid, ctx).log_prob(values[:, None]).exp()
+        total, mass = total + mass.sum(-1).log(), mass / mass.sum(-1, keepdim=True) @ moves
+    return total
+
+
+# A model, the length of its series, and the range of its state.
+PERIODIC = {
+    "turning": (drifting(0.5, 0.3, bearing), 40, (-4, 32)),
+    "diffusing": (drifting(0.0, 0.4, bearing), 60, (-18, 18)),
+    "a turn a step": (drifting(6.0, 0.3, bearing), 6, (-4, 36)),
+    "sine": (drifting(0.5, 0.15, lambda x: dist.Normal(x.sin(), 0.2)), 30, (-4, 21)),
+}
+
+
+@pytest.mark.parametrize("name", PERIODIC)
+def test_a_periodic_observation_does_not_lose_count_of_the_turns(name):
+    """A path that slips by one turn is tens of nats lower, and its log Ẑ is as steady."""
+    model, steps, ends = PERIODIC[name]
+    y = model.simulate(steps, (24,))[1]
+    exact = exact_evidence(model, y, *ends)
+    for proposal in (opened(model), Controlled(model, trial_particles=0).fit(y)):
+        gaps = replicates(model, proposal, y, 8) - exact
+        assert gaps.mean(0).abs().max() < 2
+        assert gaps.square().mean(0).sqrt().median() < 0.2
+
+
+def test_a_wrong_path_that_fits_well_is_not_trusted():
+    """sin x nearly fits a state that stays near 0, and no regression there curves upward."""
+    model, steps, ends = PERIODIC["sine"]
+    y = 0.9 * (0.5 * torch.arange(steps)).sin()
+    found = replicates(model, Controlled(model).fit(y), y)
+    assert_unbiased(found, exact_evidence(model, y[None], *ends), within=0.05)
+
+
+def test_ragged_series_keep_count_of_their_turns(no_grad):
+    model, steps, ends = PERIODIC["turning"]
+    y, lengths = model.simulate(steps, (3,))[1], [steps, 25, 1]
+    exact = torch.cat([exact_evidence(model, y[k, None, :n], *ends) for k, n in enumerate(lengths)])
+    found = hsmc.ParticleFilter(model, 64, proposal=opened(model))(y, lengths=lengths)
+    assert_close(found.log_evidence.double(), exact, atol=0.2, rtol=0)
+
+
+def test_a_path_that_defies_the_dynamics_is_dropped_only_if_it_could_have_slipped():
+    y = 3.0 * (torch.arange(12) > 5)
+    with pytest.warns(hsmc.InferenceWarning, match="No Gaussian twist"):
+        model = drifting(0.0, 0.2, lambda x: dist.VonMises(x, 100.0))
+        replicates(model, opened(model), y, 1)
+    model = drifting(0.0, 0.2, lambda x: dist.Normal(x, 0.1))
+    exact = exact_evidence(model, y[None], -4, 7).float()
+    assert_close(replicates(model, opened(model), y, 3), exact.expand(3), atol=0.05, rtol=0)
+
+
+def test_a_fit_with_one_mode_runs_no_filter():
+    models = (vector_model(), hsmc.models.StochasticVolatility(), ON_A_GRID["jump"][0], counts())
+    for model in models:
+        proposal, y = Twisted(model), model.simulate(50, (8,))[1]
+        series, before = hsmc.ParticleFilter(model, 2).prepare(y), torch.get_rng_state()
+        approximate(model, series, proposal.space, 15)
+        assert torch.get_rng_state().equal(before)
 
 
 def test_trials_turn_down_a_twist_that_has_lost_a_mode():

@@ -6,6 +6,7 @@ that these make has exact backward messages, which are the next ψ. At the fixed
 regression of log g_t + log ψ̃_t, as in controlled SMC, and no step has waited for another.
 """
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -15,12 +16,14 @@ from torch import Tensor
 from ...core.devices import full_precision, wide_dtype
 from ...core.faults import InferenceWarning
 from ...core.tree import align, join, select, tree_map
+from ...core.weights import running_sum
 from ...data.series import Series
 from ...models.base import StateSpaceModel
 from . import chain, regression
 from .chain import Kernel, Quadratic, product
 from .clouds import Clouds, clouds_of, first_clouds
-from .rivals import find_rivals
+from .rivals import Rivals, are_common, find_rivals
+from .running import likely_path
 from .space import Space
 from .survey import Survey, seen_components
 from .twist import Reshaping, StandIn, Twist, tilt, times
@@ -29,6 +32,10 @@ GOOD_FIT = 0.25
 """The largest misfit of one step, in nats², that raises no doubt."""
 
 _DECISIVE = 8.0  # Nats by which one path must beat another.
+_TIE = 4.0  # Nats within which the lower of two paths still matters.
+_LEAST_GAIN = 1.0  # Nats. Two fits of one mode differ by less.
+_SCOUTS = 256  # The particles of the bootstrap filter from which a doubted fit starts again.
+_NARROWING = 5.0  # Of the first clouds, to about one move or less, so that they stay in its mode.
 _PLAIN_ROUNDS = 2  # Until then ψ is too far off for its exact integral to be worth regressing.
 _SETTLED = 0.3  # In units of a state's own spread.
 _LEAST_REACH = 3.0  # How far a cloud may always move in a round, in its own units.
@@ -107,24 +114,44 @@ def approximate(
 ) -> Approximation:
     """The chain after at most ``rounds`` rounds. On the CPU it stops once the clouds have settled.
 
-    Its ``is_plain`` holds where it did in every round, and the step's cloud has settled.
+    Its ``is_plain`` holds where it did in every round, and the step's cloud has settled. A fit
+    that may be in a poor local mode is repeated from a bootstrap filter's path, unless ``start``
+    gave the first clouds, and the higher of the two is kept.
     """
-    device = series.layout.frame.device
+    device, dtype = series.layout.frame.device, series.layout.frame.dtype
     design = regression.standard_design(space.size)
     design = tree_map(lambda leaf: leaf.to(device, wide_dtype(device)), design)
     survey = Survey(model, series, space, len(design.points))
     with full_precision(device):
         first = first_clouds(survey)
         fitted, change = _settle(survey, design, start or first, rounds)
-        own = fitted.clouds
-        rival, elsewhere = find_rivals(survey, own.centre, first, fitted.predicted_spreads())
+        rivals = _rivals(survey, fitted, first)
+        doubted = rivals.has_valley | _is_strained(survey, fitted)
+        tied = torch.zeros_like(rivals.forks)
+        if start is None and (not doubted.is_cpu or doubted.any()):
+            # Steps that are fitted all at once each go to the nearest peak of g, which may be whole
+            # turns of an angle from the path. A filter follows the dynamics, and so keeps count.
+            path = likely_path(model, series.resized(_SCOUTS), space).to(first.centre)
+            narrow = product(first.root, first.root.mT) / _NARROWING**2
+            refit, rest = _settle(survey, design, clouds_of(path, narrow, dtype), rounds)
+            gain = _height(survey, refit) - _height(survey, fitted).nan_to_num(-torch.inf)
+            # Where two paths that are about as high part, one twist would lose the other's mass.
+            tied = doubted & (gain.abs() < _TIE) & fitted.clouds.is_clear_of(refit.clouds)
+            tied = tied if series.rows.active is None else tied & series.rows.active
+            tied = tied | are_common(survey, tied)
+            better = (doubted & (gain > _LEAST_GAIN)).expand(change.shape)
+            fitted, change = select(better, refit, fitted), rest.where(better, change)
+            rivals = _rivals(survey, fitted, first)
+        own, rival = fitted.clouds, rivals.forks
         if not rival.is_cpu or rival.any():
             # The other steps may rule the rivals out, and a fit that starts at them shows it.
-            other = clouds_of(elsewhere, product(own.root, own.root.mT), survey.frame.dtype)
+            other = clouds_of(rivals.elsewhere, product(own.root, own.root.mT), dtype)
             second = _settle(survey, design, other, rounds)[0]
             apart = ((second.clouds.centre - own.centre).abs() > own.spread).any(-1).any(0)
             beaten = _height(survey, second) < _height(survey, fitted) - _DECISIVE
             rival = rival & apart & ~(beaten & (fitted.misfit + change < GOOD_FIT).all(0))
+        # Where g has other peaks, a path that defies the dynamics has probably slipped onto one.
+        rival = rival | tied | (rivals.has_rival & _is_strained(survey, fitted))
     # A cloud that has yet to go as far as its fit reaches was fitted in the wrong place, and what
     # a quadratic leaves out grows with that distance.
     misfit = fitted.misfit * change.nan_to_num(1.0).clamp(1, _FARTHEST) ** 4
@@ -241,11 +268,36 @@ def _lost_by_lines(fitted: Approximation, twist: Twist, laws: StandIn, points: T
     return join([torch.zeros_like(lost[:1]), lost[1:]])
 
 
+def _rivals(survey: Survey, fitted: Approximation, first: Clouds) -> Rivals:
+    offsets = fitted.noisy_kernels().offset
+    return find_rivals(survey, fitted.clouds.centre, first, offsets, fitted.predicted_spreads())
+
+
+def _moves(survey: Survey, fitted: Approximation) -> tuple[Tensor, Tensor]:
+    """The standardised moves between centres, and their laws' scales; ``(T, *batch, D)`` each."""
+    _, offset, covariance = fitted.noisy_kernels()
+    laws = clouds_of(fitted.clouds.centre, covariance, survey.frame.dtype)
+    return -times(laws.whitener(), offset), laws.root.diagonal(0, -2, -1)
+
+
+def _is_strained(survey: Survey, fitted: Approximation) -> Tensor:
+    """The series ``(*batch)`` with a stretch of moves that the dynamics would hardly ever make.
+
+    A standardised move u costs u²/2, which is ½ on average. This is a cumulative sum test of what
+    the moves cost beyond twice that, with a limit that grows with the number of stretches.
+    """
+    excess = (_moves(survey, fitted)[0].square() / 2 - 1).sum(-1)
+    if survey.rows.active is not None:
+        excess = excess.where(survey.rows.active, 0.0)
+    total = running_sum(excess)
+    worst = (total - total.cummin(0).values.clamp(max=0)).amax(0)
+    return worst > _DECISIVE + math.log(len(total))
+
+
 def _height(survey: Survey, fitted: Approximation) -> Tensor:
     """The log-density ``(*batch)`` of the data and the path of centres, with Gaussian moves."""
-    centre, (_, offset, covariance) = fitted.clouds.centre, fitted.noisy_kernels()
-    moves = clouds_of(centre, covariance, survey.frame.dtype)
-    log_f = -times(moves.whitener(), offset).square() / 2 - moves.root.diagonal(0, -2, -1).log()
+    centre, (moves, scales) = fitted.clouds.centre, _moves(survey, fitted)
+    log_f = -moves.square() / 2 - scales.log()
     terms = survey.log_likelihoods(centre.unsqueeze(1), alike=True)[:, 0] + log_f.sum(-1)
     return (terms if survey.rows.active is None else terms.where(survey.rows.active, 0.0)).sum(0)
 

@@ -13,6 +13,7 @@ from .survey import Survey
 from .twist import times
 
 _WIDEST_START = 5.0  # In spreads of one move.
+_CLEARANCE = 1.5  # Spreads of each of two clouds.
 _MOST_SHRINKAGE = 3.0  # In one round, for each spread that the fit reaches.
 
 
@@ -32,6 +33,11 @@ class Clouds(NamedTuple):
         if self.root.shape[-1] == 1:
             return self.root.reciprocal()
         return torch.linalg.solve_triangular(self.root, identity_like(self.root), upper=False)
+
+    def is_clear_of(self, other: "Clouds") -> Tensor:
+        """The steps ``(T, *batch)`` at which the two hardly overlap."""
+        gap = (self.centre - other.centre).abs()
+        return (gap > _CLEARANCE * (self.spread + other.spread)).any(-1)
 
     def moved(
         self, shift: Tensor, covariance: Tensor, reach: Tensor, dtype: torch.dtype

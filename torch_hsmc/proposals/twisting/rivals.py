@@ -4,6 +4,8 @@ One Gaussian would keep one of them and lose the other. Ẑ would then be steady
 but the rarest runs, which is worse than the bootstrap filter's noise.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -21,17 +23,33 @@ _FARTHEST = 6.0  # In spreads of a step's prediction.
 _MOST_STEPS = 0.03  # If a larger share of its steps have rivals, a fork spoils the whole series.
 
 
-def find_rivals(
-    survey: Survey, centres: Tensor, start: Clouds, spreads: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Where ``(T, *batch)`` log g falls from ``centres``, and rises as high again, along an axis.
+class Rivals(NamedTuple):
+    """What a search along the axes found.
 
-    The search crosses the region of the ``start``, and reaches a centre's mirror image in it. A
-    rival counts only if the state can get there: ``spreads`` are those of each step's prediction.
-    The second result is ``centres``, with each step's highest rival in its place.
+    Attributes:
+        forks: The steps ``(T, *batch)`` that a rival within the state's reach spoils.
+        elsewhere: The centres, with each step's highest rival in its place.
+        has_valley: The series ``(*batch)`` in which log g falls and rises again at some step.
+        has_rival: Those in which it rises about as high as it was, however far away.
+    """
+
+    forks: Tensor
+    elsewhere: Tensor
+    has_valley: Tensor
+    has_rival: Tensor
+
+
+def find_rivals(
+    survey: Survey, centres: Tensor, start: Clouds, offsets: Tensor, spreads: Tensor
+) -> Rivals:
+    """Where log g falls from ``centres``, and rises as high again, along an axis.
+
+    Each step's prediction is ``offsets`` from its centre, and has ``spreads``, which say whether
+    the state can get to a rival. The search crosses the region of the ``start``, reaches a centre's
+    mirror image in it, and is at least as long as the offset.
     """
     gap = start.centre - centres
-    reach = (_RADIUS * start.spread).maximum(1.3 * gap.abs())
+    reach = (_RADIUS * start.spread).maximum(1.3 * gap.abs()).maximum(offsets.abs())
     rays = torch.cat([(gap + reach).diag_embed(), (gap - reach).diag_embed()], -1).movedim(-1, 1)
     shape = (len(rays), _POINTS_ON_A_RAY, *rays.shape[1:-1])
 
@@ -48,8 +66,9 @@ def find_rivals(
     rounding = 1e-4 * log_g.abs().clamp(max=1e20)
     valley = before.minimum(after) - log_g > _LEAST_DEPTH + rounding
     beyond = running_sum(valley.transpose(0, 1)).transpose(0, 1) > 0
-    if log_g.is_cpu and not beyond.any():
-        return torch.zeros_like(centres[..., 0], dtype=torch.bool), centres
+    has_valley = beyond[:, -1].any(1).any(0)
+    if log_g.is_cpu and not has_valley.any():
+        return Rivals(has_valley.expand(centres.shape[:-1]), centres, has_valley, has_valley)
     # A sharp peak lies between the points.
     heights, width = log_g.masked_fill(~beyond, -torch.inf), 2 / (_POINTS_ON_A_RAY - 1)
     for _ in range(_ZOOMS):
@@ -60,6 +79,12 @@ def find_rivals(
     leaps = (shares.mean(1) * rivals).unsqueeze(-1) * rays
     near = (leaps / spreads.unsqueeze(1)).nan_to_num(0.0).abs().amax(-1) < _FARTHEST
     highest = leaps.take_along_dim(heights.argmax(1, keepdim=True).unsqueeze(-1), 1)[:, 0]
-    forks, active = (rivals & near).any(1), survey.rows.active
-    common = rivals.any(1).sum(0) > _MOST_STEPS * (len(forks) if active is None else active.sum(0))
-    return forks | (forks.any(0) & common), centres + highest
+    forks = (rivals & near).any(1)
+    forks = forks | (forks.any(0) & are_common(survey, rivals.any(1)))
+    return Rivals(forks, centres + highest, has_valley, rivals.any(1).any(0))
+
+
+def are_common(survey: Survey, steps: Tensor) -> Tensor:
+    """The series ``(*batch)`` that have too many of these ``steps`` to be twisted elsewhere."""
+    active = survey.rows.active
+    return steps.sum(0) > _MOST_STEPS * (len(steps) if active is None else active.sum(0))

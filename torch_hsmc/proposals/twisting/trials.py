@@ -6,20 +6,13 @@ import torch
 from torch import Tensor
 
 from ...core.devices import wide_dtype
-from ...core.population import Population
-from ...core.selection import resample_if_due
 from ...core.tree import align, stack, tree_map
-from ...core.weights import average, log_sum, uniform_like
-from ...data.series import Row, Series
-from ...engines.loop import collect
-from ...laws.parts import plus
+from ...core.weights import average, log_sum
+from ...data.series import Series
 from ...models.base import StateSpaceModel
-from ...models.step import Step
-from ...resampling import systematic
-from ..weighting import Guided
 from .approximation import Approximation, approximate
-from .base import log_look_ahead, twisted_law
 from .clouds import Clouds, clouds_of
+from .running import run
 from .space import Space
 from .twist import Twist
 
@@ -42,7 +35,7 @@ def best_twist(
     left with next to none.
     """
     trials = series.repeated(_TRIALS)
-    plain, clouds = _trial(model, trials.resized(8 * count), space)
+    plain, clouds = _bootstrap(model, trials.resized(8 * count), space)
     fits = (first, approximate(model, series, space, rounds, clouds))
     fitted, refitted = (each.twist(series.layout.frame.dtype) for each in fits)
     powers = fitted.centre.new_tensor(_POWERS)
@@ -50,7 +43,7 @@ def best_twist(
     offered = stack([*twists, fitted.weakened(0 * powers[0])], 1)
     features = tree_map(lambda leaf: leaf.unsqueeze(2), offered)
     runs = trials.repeated(len(twists) + 1).with_features(features).resized(count)
-    estimates = _trial(model, runs, space)[0].movedim(1, 0).nan_to_num(-1e30, -1e30, -1e30)
+    estimates = run(model, runs, space)[0].movedim(1, 0).nan_to_num(-1e30, -1e30, -1e30)
     # A twist that has lost a mode is steady, and wrong: its Ẑ falls short of another's.
     level, error = _log_mean(estimates)
     plain_level, plain_error = _log_mean(plain)
@@ -69,35 +62,17 @@ def _log_mean(estimates: Tensor) -> tuple[Tensor, Tensor]:
     return log_sum(estimates) - math.log(count), estimates.std(0) / math.sqrt(count)
 
 
-def _trial(model: StateSpaceModel, series: Series, space: Space) -> tuple[Tensor, Clouds | None]:
-    """log Ẑ under the twist in ``features``. With none, also the clouds of all trials, pooled."""
-    layout, frame = series.layout, series.layout.frame
+def _bootstrap(model: StateSpaceModel, trials: Series, space: Space) -> tuple[Tensor, Clouds]:
+    """Each trial's log Ẑ with no twist, and the clouds of all their particles, pooled."""
+    frame = trials.layout.frame
 
-    def advance(before: Population | None, row: Row) -> tuple[Population, dict[str, Tensor]]:
-        step, twist = Step(model, layout, row), row.features
-        parents = Population(None, uniform_like(frame.zeros()))
-        if before is not None:
-            log_tilt = twist and log_look_ahead(space, step.prior(before.particles), twist, frame)
-            parents = resample_if_due(before, systematic, 0.5, log_tilt=log_tilt).parents
-        prior = step.prior(parents.particles)
-        names = space.first if before is None else space.later
-        law = prior if twist is None else twisted_law(space, prior, twist, frame, names)
-        drawn = Guided(prior, law, frame, None, "transition")
-        log_gain = plus(step.log_likelihood(drawn.state), drawn.log_ratio)
-        after, log_factor = parents.move(step.absorb(drawn.state)).reweight(log_gain)
-        if row.active is not None and before is not None:
-            after, log_factor = after.where(row.active, before), log_factor.where(row.active, 0.0)
-        if twist is not None:
-            return after, {"log_factor": log_factor}
-        z = space.coordinates.to_vector(drawn.state).flatten(0, 1).to(wide_dtype(frame.device))
-        weights = after.log_weights.exp().flatten(0, 1) / frame.shape[1]
+    def record(z: Tensor, log_weights: Tensor, _: Tensor) -> dict[str, Tensor]:
+        z = z.flatten(0, 1).to(wide_dtype(frame.device))
+        weights = log_weights.exp().flatten(0, 1) / frame.shape[1]
         mean = average(weights, z)
         covariance = average(weights, (z - mean).unsqueeze(-1) * (z - mean).unsqueeze(-2))
-        return after, {"log_factor": log_factor, "mean": mean, "covariance": covariance}
+        return {"mean": mean, "covariance": covariance}
 
-    found = collect(advance, None, series.rows)
-    log_evidence = found["log_factor"].sum(0, dtype=wide_dtype(frame.device))
-    if "mean" not in found:
-        return log_evidence, None
+    log_evidence, found = run(model, trials, space, record)
     mean, covariance = (found[name].nan_to_num(0.0, 0.0, 0.0) for name in ("mean", "covariance"))
     return log_evidence, clouds_of(mean, covariance, frame.dtype)
