@@ -33,6 +33,7 @@ GOOD_FIT = 0.25
 
 _DECISIVE = 8.0  # Nats by which one path must beat another.
 _TIE = 4.0  # Nats within which the lower of two paths still matters.
+_TIE_A_STEP = 0.25  # And more, for each step at which they are apart.
 _LEAST_GAIN = 1.0  # Nats. Two fits of one mode differ by less.
 _SCOUTS = 256  # The particles of the bootstrap filter from which a doubted fit starts again.
 _NARROWING = 5.0  # Of the first clouds, to about one move or less, so that they stay in its mode.
@@ -135,10 +136,7 @@ def approximate(
             narrow = product(first.root, first.root.mT) / _NARROWING**2
             refit, rest = _settle(survey, design, clouds_of(path, narrow, dtype), rounds)
             gain = _height(survey, refit) - _height(survey, fitted).nan_to_num(-torch.inf)
-            # Where two paths that are about as high part, one twist would lose the other's mass.
-            tied = doubted & (gain.abs() < _TIE) & fitted.clouds.is_clear_of(refit.clouds)
-            tied = tied if series.rows.active is None else tied & series.rows.active
-            tied = tied | are_common(survey, tied)
+            tied = doubted & _ties(survey, fitted, refit, gain)
             better = (doubted & (gain > _LEAST_GAIN)).expand(change.shape)
             fitted, change = select(better, refit, fitted), rest.where(better, change)
             rivals = _rivals(survey, fitted, first)
@@ -271,6 +269,19 @@ def _lost_by_lines(fitted: Approximation, twist: Twist, laws: StandIn, points: T
 def _rivals(survey: Survey, fitted: Approximation, first: Clouds) -> Rivals:
     offsets = fitted.noisy_kernels().offset
     return find_rivals(survey, fitted.clouds.centre, first, offsets, fitted.predicted_spreads())
+
+
+def _ties(survey: Survey, fitted: Approximation, refit: Approximation, gain: Tensor) -> Tensor:
+    """The steps ``(T, *batch)`` at which a twist along either path would lose the other's mass.
+
+    ``refit`` is ``gain`` higher, and began at about a draw from the posterior. If that is somewhat
+    lower, and no slip, then there are so many lower modes that together they matter.
+    """
+    apart = fitted.clouds.is_clear_of(refit.clouds)
+    apart = apart if survey.rows.active is None else apart & survey.rows.active
+    close = (gain < _TIE) & (-gain < _TIE + _TIE_A_STEP * apart.sum(0))
+    tied = apart & close & ~_is_strained(survey, refit)
+    return tied | are_common(survey, tied)
 
 
 def _moves(survey: Survey, fitted: Approximation) -> tuple[Tensor, Tensor]:
