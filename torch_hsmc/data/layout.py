@@ -31,7 +31,7 @@ from ..laws.parts import (
 from ..laws.placement import unexpanded
 from ..laws.supports import Angle, ends_of, interior_point, support_of
 from .context import Context, Model
-from .probing import Probe, warning_in_backward
+from .probing import Probe, draws_alike, foreign_state, warn_of_shared_draw, warning_in_backward
 from .rounding import reporting_rounded_products
 from .tables import Covariate
 
@@ -201,7 +201,17 @@ def confirm(
     parts = (*layout.initial.values(), layout.observation)
     taken = {*batch, *(size for part in parts for size in part.event_shape)}
     distinct = next(size for size in itertools.count(2) if size not in taken)
-    return _visit(model, layout.frame._replace(shape=(distinct, *batch)), covariates, t)
+    frame, probe = layout.frame._replace(shape=(distinct, *batch)), Probe()
+    before = foreign_state()
+    found = _visit(model, frame, covariates, t, probe)
+    shared = any(size % distinct for size in probe.sizes)
+    if foreign_state() != before:
+        shared = shared or draws_alike(
+            lambda size: _visit(model, frame.resized(size), covariates, t), distinct
+        )
+    if shared:
+        warn_of_shared_draw()
+    return found
 
 
 def _found(covariates: Tree) -> list[Covariate]:
@@ -216,10 +226,12 @@ def _fill_cache(model: Model) -> None:
                 getattr(module, name)
 
 
-def _visit(model: Model, frame: Frame, covariates: Tree, t: int) -> Layout:
+def _visit(
+    model: Model, frame: Frame, covariates: Tree, t: int, probe: Probe | None = None
+) -> Layout:
     _fill_cache(model)
     # These draws leave the random stream alone, so a resumed run repeats an unbroken one.
-    probe = Probe(widening=frame.shape[0] == 1)
+    probe = probe or Probe(widening=frame.shape[0] == 1)
     with torch.no_grad(), reporting_rounded_products(frame.device), FactorisationsAsNaN(), probe:
         return _call_each(model, frame, covariates, t, probe)
 
@@ -238,8 +250,13 @@ def _call_each(model: Model, frame: Frame, covariates: Tree, t: int, probe: Prob
     )
     with calling("observation", frame, state, inputs):
         law = model.observation(state, first)
-        if isinstance(law, dict):
-            raise TypeError("model.observation must return one distribution, not a dict.")
+        if isinstance(law, (dict, tuple, list)):
+            raise TypeError(
+                f"model.observation must return one distribution, not a {type(law).__name__}. "
+                "Stack the measurements into a vector, with .to_event(1). For components of two "
+                "families, use MaskedMixture(mask, first, second).to_event(1), where mask is True "
+                "at the components that follow the second."
+            )
         observation = fit(resolve(law, {}, frame), frame, "model.observation")
     event = observation.event_shape
     point = interior_point(observation, frame.zeros()).expand(*frame.shape, *event)
@@ -329,4 +346,12 @@ def calling(method: str, frame: Frame, state: Tree, inputs: Tree) -> Iterator[No
         )
         if "dtype" in str(error) or "scalar type" in str(error):
             error.add_note("Give the model and the data one dtype: model.double(), or y.float().")
+        if isinstance(error, AttributeError) and "has no attribute 'dim'" in str(error):
+            error.add_note("Delta takes a tensor, and no plain number: Delta(torch.tensor(0.0)).")
+        by_name = "too many indices" in str(error) or "type 'str'" in str(error)
+        if by_name and isinstance(inputs, Tensor):
+            error.add_note(
+                "A table of inputs arrives as one tensor. To read ctx.inputs by the names of its "
+                "columns, pass inputs=dict(table)."
+            )
         raise

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
+from ..core.faults import InferenceWarning
 from ..core.tree import Tree
 from .dates import as_dates
 from .tables import as_lengths, as_real, as_tensor
@@ -21,7 +22,7 @@ from .tables import as_lengths, as_real, as_tensor
 _CALENDAR = {"year", "quarter", "month", "week", "day", "date", "hour", "minute", "second"}
 _ABSOLUTE = {"year", "date", "t", "time", "times", "timestamp"}
 _COUNTERS = _CALENDAR | _ABSOLUTE | {"step", "index", "unnamed: 0"}
-_EARLIEST_YEAR = 1000
+_EARLIEST_YEAR, _YEARS = 1000, (1600, 2200)
 
 
 class Table(NamedTuple):
@@ -397,7 +398,8 @@ def _matched(table: Table, y: Table, name: str) -> Table:
         raise ValueError(
             f"The dates of {name} ({table.dates[0]} to {table.dates[-1]}) do not match those of "
             f"the series ({y.dates[0]} to {y.dates[-1]}). Give them the same index, or pass "
-            f"{name}.to_numpy() to pair the rows by position."
+            f"{name}.to_numpy() to pair the rows by position. Dates in a time zone are compared, "
+            "and shown here, in UTC."
         )
     if table.reordered or y.reordered:
         raise _unmatched(*(("y", name) if y.reordered else (name, "y")))
@@ -408,7 +410,27 @@ def _matched(table: Table, y: Table, name: str) -> Table:
                 f"The index of {name} has the labels of the series' index in another order. Sort "
                 f"both, or pass {name}.to_numpy() to pair the rows by position."
             )
+        if own != wanted and are_years(table.labels) and are_years(y.labels):
+            if len(own) > len(wanted) and set(own) >= set(wanted):
+                rows = table.labels.searchsorted(y.labels)
+                return table._replace(values=table.values[rows], labels=y.labels)
+            warnings.warn(
+                f"The index of {name} runs from {own[0]} to {own[-1]}, and that of the series from "
+                f"{wanted[0]} to {wanted[-1]}, but their rows are paired by position. Give them "
+                f"the same index, or pass {name}.to_numpy() if that is what you mean.",
+                InferenceWarning,
+                stacklevel=2,
+            )
     return table
+
+
+def are_years(labels: np.ndarray) -> bool:
+    """Whether ``labels`` are rising whole numbers that could be the years of a record."""
+    if labels.dtype.kind not in "iu" or labels.ndim != 1 or not len(labels):
+        return False
+    return bool(
+        labels[0] >= _YEARS[0] and labels[-1] <= _YEARS[1] and (labels[1:] > labels[:-1]).all()
+    )
 
 
 def _unmatched(dated: str, undated: str) -> ValueError:

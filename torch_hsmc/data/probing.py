@@ -1,10 +1,12 @@
 """Watching torch's calls while a model is tried out: whose noise they use, and what they hide."""
 
 import contextlib
+import random
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -27,6 +29,7 @@ class Probe(TorchFunctionMode):
         widening: Whether the batch shape is still sought. Tensors that are stacked then broadcast,
             since one may have met a batch of parameters that the particles do not have yet.
         model_drew: Whether the model drew anything outside :meth:`aside`.
+        sizes: How many numbers each of those draws had.
         hidden: Tensors whose gradient such a draw has cut off.
     """
 
@@ -34,6 +37,7 @@ class Probe(TorchFunctionMode):
         super().__init__()
         self.widening = widening
         self.model_drew, self._watching = False, True
+        self.sizes: list[int] = []
         self._generators: dict[torch.device, torch.Generator] = {}
         self._noise: dict[int, Tensor] = {}
         self._cut: dict[int, tuple[Tensor, list[Tensor]]] = {}
@@ -71,6 +75,7 @@ class Probe(TorchFunctionMode):
             out = func(*args, **kwargs)
         if self._watching and isinstance(out, Tensor):
             self.model_drew |= drawing
+            self.sizes += [out.numel()] * drawing
             shape_only = name.endswith("_like") or name.startswith("new")
             self._follow(name, [] if shape_only else given, out)
         return out
@@ -113,6 +118,34 @@ def _broadcast(name: str, tensors: list[Tensor], dim: int = 0, **_: object) -> l
         return tensors
     lead = torch.broadcast_shapes(*(tensor.shape[:dim] for tensor in tensors))
     return [tensor.expand(*lead, *tensor.shape[dim:]) for tensor in tensors]
+
+
+def foreign_state() -> object:
+    """Where the global generators of NumPy and Python stand."""
+    _, words, *place = np.random.get_state()
+    return np.asarray(words).tobytes(), place, random.getstate()
+
+
+def draws_alike(visit: Callable[[int], object], size: int) -> bool:
+    """Whether ``visit`` takes as much from those generators for ``size`` particles as for more."""
+    numpy_start, python_start, ends = np.random.get_state(), random.getstate(), []
+    for count in (size, 16 * size + 1):
+        np.random.set_state(numpy_start)
+        random.setstate(python_start)
+        visit(count)
+        ends.append(foreign_state())
+    return ends[0] == ends[1]
+
+
+def warn_of_shared_draw() -> None:
+    """Warn that the model's own noise does not vary between the particles."""
+    warnings.warn(
+        "The model makes a random draw that all particles share, such as Normal(0, 1).sample() or "
+        "numpy.random.normal(), so they do not explore that noise and the results are far off. "
+        "Draw with ctx.sample(distribution), which gives each particle its own.",
+        InferenceWarning,
+        stacklevel=2,
+    )
 
 
 def warning_in_backward(hidden: list[Tensor]) -> Tensor | None:

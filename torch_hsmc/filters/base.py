@@ -17,7 +17,8 @@ from ..core.population import Population
 from ..core.progress import progress_bar
 from ..core.selection import resample_if_due
 from ..core.tree import Tree, leaves
-from ..data.labels import read_labels
+from ..data.continuity import last_date, warn_of_gaps
+from ..data.labels import Labels, read_labels
 from ..data.layout import Layout, hidden_gradient
 from ..data.series import ChecksData, Series, prepare
 from ..data.tables import Data
@@ -27,6 +28,7 @@ from ..gradients import Estimator, Pathwise
 from ..laws.parts import is_deterministic, plus
 from ..laws.switches import unvalidated
 from ..models.base import StateSpaceModel, require_model
+from ..models.continuous import Observed
 from ..models.step import Step
 from ..resampling import systematic
 from .collapse import warn_of_doubt
@@ -198,7 +200,10 @@ class Filter(nn.Module):
         if type(y) is Tensor and levels is None and series.rows.active is None:
             return result
         labels = read_labels(y, series, () if quantiles is None else checked)
-        return result if labels is None else dataclasses.replace(result, labels=labels)
+        if labels is None:
+            return result
+        after = dataclasses.replace(result.state, date=last_date(labels, state.date))
+        return dataclasses.replace(result, labels=labels, state=after)
 
     def start(self) -> FilterState:
         """The state before any observation, for :meth:`step`."""
@@ -253,6 +258,13 @@ class Filter(nn.Module):
             )
         if self.validate and isinstance(self.model, ChecksData):
             self.model.require_data(series.rows, series.layout.batch)
+        if (
+            self.validate
+            and timed
+            and type(y) is not Tensor
+            and not isinstance(self.model, Observed)
+        ):
+            warn_of_gaps((read_labels(y, series) or Labels()).timelines, series.rows.inputs)
         memo[key] = series.layout
         return series.resized(self.num_particles)
 

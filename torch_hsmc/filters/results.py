@@ -14,6 +14,7 @@ from ..core.population import own_indices
 from ..core.printing import describe, internal
 from ..core.tree import T, Tree, count, join, tree_map
 from ..core.weights import running_sum
+from ..data.continuity import upcoming
 from ..data.labels import Labels
 from ..data.layout import calling
 from ..data.panel import read_inputs
@@ -228,7 +229,7 @@ def continue_paths(
     require_memory(f"A forecast of steps={steps}", numbers, frame.device, frame.dtype)
     found = tree_map(
         lambda leaf: Covariate(leaf, frame.shape[1:], steps).spread(frame.shape[1:]),
-        as_covariates(read_inputs(inputs), frame.device, frame.dtype),
+        as_covariates(read_inputs(upcoming(inputs, state.date, steps)), frame.device, frame.dtype),
     )
     first, times = tree_map(lambda leaf: leaf[0], found), range(state.t, state.t + steps)
     with unvalidated(), calling("transition or observation", frame, state.particles, first):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,6 +35,7 @@ class FilterState(HasMoments):
     ended: Tensor | None = internal(None)  # The series that stopped before t.
     layout: Layout | None = internal(None)
     genealogy: Genealogy | None = internal(None)  # If every run so far gave errors.
+    date: Any = internal(None)  # That of the last observation, to check the next. It is not stored.
 
     @property
     def particles(self) -> Tree:
@@ -92,7 +94,7 @@ class FilterState(HasMoments):
     def _mapped(self, function: Callable[[Tensor], Tensor], layout: Layout | None) -> "FilterState":
         names = ("population", "total", "earlier", "ended", "genealogy")
         mapped = {name: tree_map(function, getattr(self, name)) for name in names}
-        return FilterState(self.t, layout=layout, **mapped)
+        return FilterState(self.t, layout=layout, date=self.date, **mapped)
 
     def _started(self) -> tuple[Population, Tensor]:
         if self.population is None or self.total is None:

@@ -85,7 +85,7 @@ def resolve(part: object, earlier: Mapping[str, Tensor], frame: Frame) -> Distri
         raise TypeError(
             f"Expected a torch or Pyro distribution, or a dict of them, but got a "
             f"{type(part).__name__}. For a deterministic value, return "
-            "pyro.distributions.Delta(value, event_dim=...)."
+            "pyro.distributions.Delta(tensor, event_dim=...)."
         )
     if isinstance(part, _UNBATCHED):
         part = _batched(part)

@@ -1,0 +1,126 @@
+"""Slips that would otherwise give a plausible wrong answer: absent rows, overlaps, shared noise."""
+
+import math
+import random
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import pytest
+import torch
+from checks import assert_unbiased
+from zoo import model_of
+
+import torch_hsmc as hsmc
+
+pytestmark = pytest.mark.usefixtures("no_grad")
+DAYS = pd.date_range("2020-01-01", periods=20)
+INDEXES = pytest.mark.parametrize("index", [DAYS, pd.RangeIndex(1990, 2010)], ids=["days", "years"])
+
+
+class Pushed(hsmc.StateSpaceModel):
+    """The state is the sum of the inputs so far."""
+
+    def initial(self, ctx):
+        return dist.Delta(torch.zeros(()))
+
+    def transition(self, x, ctx):
+        return dist.Delta(x if ctx.inputs is None else x + ctx.inputs)
+
+    def observation(self, x, ctx):
+        return dist.Normal(x, 100.0)
+
+
+def series(index):
+    return pd.Series(np.arange(len(index), dtype=float) ** 2, index)
+
+
+@INDEXES
+def test_absent_rows_warn_unless_the_model_is_told_of_the_time(index):
+    pf, y = hsmc.ParticleFilter(Pushed(), 3), series(index).drop(index[5:9])
+    with pytest.warns(hsmc.InferenceWarning, match="unevenly spaced.*asfreq"):
+        pf(y, inputs=y)
+    elapsed = np.diff(np.delete(np.arange(20.0), range(5, 9)), prepend=0)
+    assert pf(y, inputs=elapsed).mean[-1] == 19
+    assert len(pf(y.reindex(index)).mean) == 20
+
+
+def test_months_and_trading_days_are_even_enough():
+    trading = pd.bdate_range("2021-12-01", periods=30).delete([17, 18, 22])
+    for index in (trading, pd.date_range("2020-01-01", periods=30, freq="MS")):
+        assert len(hsmc.ParticleFilter(Pushed(), 3)(series(index)).mean) == len(index)
+
+
+def test_years_are_matched_like_dates():
+    pf, inputs = hsmc.ParticleFilter(Pushed(), 3), series(pd.RangeIndex(1990, 2010))
+    y = inputs.loc[1995:1997]
+    assert pf(y, inputs).mean.tolist() == [0, 36, 36 + 49]
+    with pytest.warns(hsmc.InferenceWarning, match="1996 to 1998.*paired by position"):
+        pf(y, inputs.loc[1996:1998])
+
+
+@INDEXES
+def test_a_state_knows_which_rows_come_next(index):
+    pf, y = hsmc.ParticleFilter(Pushed(), 3), series(index)
+    state = pf(y.iloc[:3], y).state
+    assert pf(y.iloc[3:5], y, state=state).mean.tolist() == [14, 30]
+    assert pf.forecast(state, 2, y).states[0].tolist() == [14, 30]
+    with pytest.warns(hsmc.InferenceWarning, match="counted twice"):
+        pf(y.iloc[2:5], y, state=state.detach())
+    with pytest.warns(hsmc.InferenceWarning, match="forecast begins after"):
+        pf.forecast(state, 2, y.iloc[:2])
+    with pytest.raises(ValueError, match="there are 17. Extend inputs"):
+        pf.forecast(state, 18, y)
+
+
+def walk(noise):
+    start, seen = lambda: dist.Normal(0.0, 1.0), lambda x: dist.Normal(x, 1.0)
+    return hsmc.ParticleFilter(model_of(start, lambda x: dist.Delta(x + noise(x)), seen), 9)
+
+
+@pytest.mark.parametrize(
+    "noise", [lambda x: torch.randn(()), lambda x: np.random.normal(), lambda x: random.gauss(0, 1)]
+)
+def test_noise_that_the_particles_share_warns(noise):
+    with pytest.warns(hsmc.InferenceWarning, match="all particles share.*ctx.sample"):
+        walk(noise)(torch.zeros(4))
+
+
+@pytest.mark.parametrize(
+    "noise", [torch.randn_like, lambda x: x.new_tensor(np.random.normal(size=x.shape))]
+)
+def test_noise_of_each_particle_s_own_does_not(noise):
+    assert walk(noise)(torch.zeros(4)).num_distinct == 9
+
+
+@pytest.mark.parametrize("compile", [False, "native"])
+def test_observations_of_two_families_with_either_missing(compile):
+    def laws(x):
+        return dist.Gamma(2.0, 2.0 / x.exp()), dist.VonMises(0.0, x.exp())
+
+    def joined(x):
+        return dist.MaskedMixture(torch.tensor([False, True]), *laws(x[..., None])).to_event(1)
+
+    model = model_of(lambda: dist.Normal(0.0, 1.0), dist.Delta, joined)
+    y = torch.tensor([[4.5, -0.4], [math.nan, -2.0], [0.7, math.nan]])
+    x = torch.linspace(-7, 7, 2001)
+    lengths, turns = laws(x[:, None])
+    terms = lengths.log_prob(y[[0, 2], 0]).sum(-1) + turns.log_prob(y[:2, 1]).sum(-1)
+    exact = (terms + dist.Normal(0.0, 1.0).log_prob(x)).logsumexp(0) + math.log(14 / 2000)
+    found = hsmc.ParticleFilter(model, 200, compile=compile)(y.expand(200, 3, 2))
+    assert_unbiased(found.log_evidence, exact, within=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Using a non-tuple sequence")
+@pytest.mark.parametrize(
+    ("method", "given", "mend"),
+    [
+        ("initial", lambda self, ctx: dist.Delta(0.0), r"Delta\(torch.tensor"),
+        ("transition", lambda self, x, ctx: dist.Delta(x + ctx.inputs["rain"]), r"dict\(table\)"),
+        ("observation", lambda self, x, ctx: (dist.Normal(x, 1.0),) * 2, "MaskedMixture"),
+    ],
+)
+def test_a_newcomer_s_slip_names_its_mend(method, given, mend):
+    model, y = type("Slip", (Pushed,), {method: given})(), series(DAYS)
+    with pytest.raises((AttributeError, IndexError, TypeError), match=mend):
+        hsmc.ParticleFilter(model, 3)(y, pd.DataFrame({"rain": y, "sun": y}))
