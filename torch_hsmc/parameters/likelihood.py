@@ -13,6 +13,7 @@ from ..core.tree import Tree, leaves, tree_map
 from ..core.weights import median
 from ..data.series import Series
 from ..data.tables import Data
+from ..engines.native.runner import Programs
 from ..filters.base import Filter
 from ..filters.recording import Outputs
 from ..filters.results import FilterResult
@@ -20,7 +21,7 @@ from ..filters.state import FilterState
 from ..laws.bijections import Bounded
 from .posterior import REFUSALS, Posterior
 from .prior import Prior
-from .swarm import POINTS, SwarmFilter, Walk, require_plain
+from .swarm import POINTS, Motion, SwarmFilter, Walk, require_plain
 
 _SURVEY, _PROBES, _GLANCE = 255, 32, 4
 _PARTICLES_AT_ONCE = 2**18
@@ -68,6 +69,8 @@ class Likelihood:
         if active is not None:
             self.lengths = active.sum(0).flatten().tolist()
         self._units = self._split()
+        # They last for one search, in which build is one function of θ, as it is for PMMH.
+        self._programs: Programs = {}
         if initial_parameters is None:
             self.early = self._find_early(draws)
         else:
@@ -150,12 +153,8 @@ class Likelihood:
             points.unflatten(1, (count, *ones)).expand(size, count, *batch, -1)
             for points in (swarm, fallback)
         )
-        own = walk._replace(first=first, later=later)
-
-        def move(before: Tensor, is_first: bool) -> Tensor:
-            return own.move(swarm if is_first else before, is_first)
-
-        result = self._run(series.repeated(count), fallback, move, may_compile=True)
+        motion = Motion(lambda: walk.move(swarm, first), walk.move, later, self._programs)
+        result = self._run(series.repeated(count), fallback, motion, may_compile=True)
         assert result.state.population is not None
         particles, log_weights = result.state.population
         cloud = Population(particles[POINTS], log_weights)
@@ -167,10 +166,10 @@ class Likelihood:
         self,
         series: Series,
         swarm: Tensor,
-        move: Callable[[Tensor, bool], Tensor],
+        motion: Motion,
         may_compile: bool = False,
     ) -> FilterResult:
-        swarm_filter = SwarmFilter(self.template, self.filter_at, swarm, move)
+        swarm_filter = SwarmFilter(self.template, self.filter_at, swarm, motion)
         if may_compile:
             swarm_filter = swarm_filter.variant(compiler=self.template.compiler.without_inductor())
         return swarm_filter.run(series.resized(len(swarm)), FilterState(), Outputs(moments=False))
@@ -221,12 +220,11 @@ class Likelihood:
         def outcome(changed: Collection[int], steps: int) -> list[Tensor]:
             mask = swarm.new_tensor([i in changed for i in range(swarm.shape[-1])]) > 0
             other = torch.where(mask, swarm.roll(1, 0), swarm)
-
-            def move(before: Tensor, is_first: bool) -> Tensor:
-                return swarm if is_first else other
-
+            motion = Motion(lambda: swarm, lambda _, given: given, other, {})
             with forked_random(swarm.device):
-                result = self._run(whole.window(0, steps).repeated(1), sound.expand_as(swarm), move)
+                result = self._run(
+                    whole.window(0, steps).repeated(1), sound.expand_as(swarm), motion
+                )
             seen = [result.log_factors, result.ess, *leaves(result.particles)]
             return [leaf.nan_to_num() for leaf in seen]
 

@@ -13,14 +13,15 @@ from ..core.population import Population
 from ..core.tracing import tracing
 from ..core.tree import Tree, align, select
 from ..core.weights import average
-from ..data.series import Row
+from ..data.series import Row, Series
 from ..engines.native.recipe import Measures, Outcome, Recipe
 from ..engines.native.runner import Programs
 from ..engines.native.trace import Unsupported
 from ..filters.base import Filter, Mutation, Policy
 from ..filters.native import NativeSteps, require_described
 from ..filters.particle import ParticleFilter
-from ..filters.recording import Record
+from ..filters.recording import Carry, Record
+from ..filters.state import FilterState
 from ..models.step import Step
 from .posterior import REFUSALS
 
@@ -46,20 +47,41 @@ class Walk(NamedTuple):
     low: Tensor
     high: Tensor
 
-    def move(self, points: Tensor, is_first: bool) -> Tensor:
-        """``points`` ``(N, *batch, D)`` after one step."""
-        steps = times(self.first if is_first else self.later, torch.randn_like(points))
-        return (points + steps).clamp(self.low, self.high)
+    def move(self, points: Tensor, root: Tensor) -> Tensor:
+        """``points`` ``(N, *batch, D)`` after a step whose covariance has this ``root``."""
+        return (points + times(root, torch.randn_like(points))).clamp(self.low, self.high)
+
+
+class Motion(NamedTuple):
+    """How each particle's θ moves in one run.
+
+    Attributes:
+        first: Gives the points ``(N, *batch, D)`` of the first step.
+        later: From the last points and ``given`` to the next.
+        given: It reaches ``later`` as a covariate, so that one native program suits any value.
+        programs: Shared by the runs whose ``later`` differs in ``given`` alone.
+    """
+
+    first: Callable[[], Tensor]
+    later: Callable[[Tensor, Tensor], Tensor]
+    given: Tensor
+    programs: Programs
 
 
 class SwarmSteps(NativeSteps):
     """On the native engine, a pass that the model refuses any θ of is taken again eagerly."""
 
+    owner: "SwarmFilter"
+
+    def __call__(self, carry: Carry | None, rows: Row, done: int) -> tuple[Carry, Record] | None:
+        # The first step reads the whole swarm, which a trace of a few particles cannot.
+        return None if carry is None else super().__call__(carry, rows, done)
+
     def recipe(self) -> Recipe:
         return super().recipe()._replace(trusts_checks=True)
 
     def programs(self) -> Programs:
-        return {}  # Each pass has a filter of its own.
+        return self.owner.motion.programs
 
     def measure(self, particles: Tree, size: int) -> Measures:
         found = super().measure(particles, size)
@@ -82,7 +104,7 @@ class SwarmFilter(Filter):
         template: A filter that ``build`` made.
         build: From points ``(N, *batch, D)`` to the filter that has each particle's own θ.
         swarm: The points before the first step, which the model must take.
-        move: From points, and whether the step is the first, to the next points.
+        motion: How the points move.
     """
 
     native_steps = SwarmSteps
@@ -92,16 +114,20 @@ class SwarmFilter(Filter):
         template: Filter,
         build: Callable[[Tensor], Filter],
         swarm: Tensor,
-        move: Callable[[Tensor, bool], Tensor],
+        motion: Motion,
     ) -> None:
         super().__init__(template.model, len(swarm), validate=False)
-        self.template, self.build, self.swarm, self.move = template, build, swarm, move
+        self.template, self.build, self.swarm, self.motion = template, build, swarm, motion
+
+    def bind(self, series: Series, state: FilterState) -> Series:
+        given = self.motion.given.expand(series.steps, *self.motion.given.shape)
+        return series.with_features({"own": series.rows.features, "given": given})
 
     def select(self, population: Population, step: Step) -> tuple[Population, Tensor | None]:
         if getattr(self.template, "lookahead", None) is None:
-            return self.template.select(population, step)
+            return self.template.select(population, _step_of(self.template, step))
         own = self.build(population.particles[POINTS])
-        return own.select(population, Step(own.model, step.layout, step.row))
+        return own.select(population, _step_of(own, step))
 
     def policy(self) -> Policy:
         require_described(self.template)
@@ -114,12 +140,16 @@ class SwarmFilter(Filter):
         def mutated(points: Tensor) -> Mutation:
             # Building is far cheaper than mutating, and is where most refusals come from.
             points, own = with_retreat(self.build, points, before)
-            particles, log_gain, _ = own.mutate(parents, Step(own.model, step.layout, step.row))
+            particles, log_gain, _ = own.mutate(parents, _step_of(own, step))
             sound = log_gain.nan_to_num(-math.inf, -math.inf, -math.inf)
             return Mutation({**particles, POINTS: points}, sound)
 
-        before = parents.get(POINTS, self.swarm)
-        return with_retreat(mutated, self.move(before, POINTS not in parents), before)[1]
+        if POINTS in parents:
+            before = parents[POINTS]
+            moved = self.motion.later(before, step.row.features["given"])
+        else:
+            before, moved = self.swarm, self.motion.first()
+        return with_retreat(mutated, moved, before)[1]
 
     def advance(
         self, population: Population | None, step: Step
@@ -127,6 +157,11 @@ class SwarmFilter(Filter):
         after, log_factor, ancestors = super().advance(population, step)
         step.diagnostics["centre"] = average(after.log_weights.exp(), after.particles[POINTS])
         return after, log_factor, ancestors
+
+
+def _step_of(own: Filter, step: Step) -> Step:
+    """A swarm's ``step``, with the model and the features of one of ``build``'s filters."""
+    return Step(own.model, step.layout, step.row._replace(features=step.row.features["own"]))
 
 
 def require_plain(template: Filter) -> Filter:
