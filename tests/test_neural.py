@@ -6,7 +6,7 @@ import pytest
 import torch
 from checks import assert_unbiased
 from torch.testing import assert_close
-from zoo import Chain, Driven, Parts, Scalar, Y, vector_model
+from zoo import Chain, Driven, Parts, Scalar, Y, model_of, vector_model
 
 import torch_hsmc as hsmc
 from torch_hsmc.proposals import Neural
@@ -105,6 +105,33 @@ def test_a_trained_proposal_nears_kalman_in_five_dimensions():
         gap = (model.kalman(y).log_evidence - pf(y).log_evidence).mean() / 50
     print(f"gap {gap:.4f} nats a step")
     assert gap < 0.1
+
+
+@torch.no_grad()
+def test_the_shift_is_linear_in_an_ordinary_surprise():
+    model, x, ctx = Scalar(), torch.zeros(1), hsmc.Context(torch.tensor(1))
+    proposal, frame = Neural(model), hsmc.laws.drawing.Frame((1,), x.device, x.dtype)
+    proposal.gain[1].weight[0] = 0.25
+    ctx = ctx._replace(prior=model.transition(x, ctx), frame=frame)
+    location, scale = proposal.units["surprise"].table[1, :, 0]
+    for surprise in (-7.9, 0.5, 7.9):
+        y = model.observation(ctx.prior.mean, ctx).mean[0] + location + surprise * scale
+        assert proposal.transition(x, y, ctx).shift.item() == pytest.approx(surprise, abs=1e-4)
+
+
+@torch.no_grad()
+def test_a_log_link_does_not_make_the_state_overflow():
+    model = model_of(
+        lambda: dist.Normal(6.0, 1.0),
+        lambda x: dist.Normal(6 + 0.8 * (x - 6), 0.6),
+        lambda x: dist.Poisson(x.exp()),
+    )
+    proposal = Neural(model)
+    proposal.gain[1].weight[0] = 0.1  # A few steps of training reach this.
+    # A count five standard deviations up is hundreds of mean deviations of the surprise.
+    y = torch.tensor([6.0, 11, 10, 8]).exp().round()
+    result = hsmc.ParticleFilter(model, 32, proposal=proposal)(y, history=True)
+    assert result.log_evidence.isfinite() and result.history.particles.abs().max() < 20
 
 
 def test_a_model_with_covariates_sizes_it_on_first_use():

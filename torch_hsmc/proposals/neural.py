@@ -27,6 +27,9 @@ _LOG_SCALE_LIMIT = 8.0
 # the linear part, they cover the distance of order 1 that they must within hundreds of steps.
 _LINEAR_GAIN = 4.0
 
+# In mean absolute deviations. A Gaussian surprise is beyond it once in 6 × 10⁹ steps.
+_LINEAR_RANGE = 8.0
+
 
 class Neural(ModelProposal):
     """The model's own law, shifted, scaled and mixed by a network that has seen ``y``.
@@ -125,7 +128,8 @@ class Neural(ModelProposal):
         output = output / self.head.weight.shape[1] ** 0.5
         # Only the shift is linear in the surprise; the scale takes the bias alone.
         gain, size = self.gain[int(later)], output.shape[-1] // 2
-        linear = nn.functional.pad(surprise @ gain.weight[:size].mT, (0, size)) + gain.bias
+        pull = _tamed(surprise) @ gain.weight[:size].mT
+        linear = nn.functional.pad(pull, (0, size)) + gain.bias
         output = output + _LINEAR_GAIN * linear.to(frame.dtype) * informed
         shift, log_scale = output.chunk(2, -1)
         log_scale = _LOG_SCALE_LIMIT * (log_scale / _LOG_SCALE_LIMIT).tanh()
@@ -192,6 +196,16 @@ class Neural(ModelProposal):
 def _squash(values: Tensor) -> Tensor:
     """Nearly linear over the usual range, and logarithmic for outliers."""
     return 3 * (values / 3).asinh()
+
+
+def _tamed(surprise: Tensor) -> Tensor:
+    """Unchanged over the usual range, and logarithmic beyond it.
+
+    Under a log link the surprise is exponential in the state. A shift in proportion to it would
+    overshoot, and so make a still larger surprise at the next step, until the state overflowed.
+    """
+    usual = surprise.clamp(-_LINEAR_RANGE, _LINEAR_RANGE)
+    return usual + (surprise - usual).asinh()
 
 
 def _warp_given(
