@@ -273,6 +273,18 @@ def test_plots_pick_a_series_by_name_and_stop_at_its_end():
         hsmc.plot.ess(result, series="Bern")
 
 
+def test_runs_of_different_sizes_share_a_picture_of_the_ess():
+    ax = hsmc.plot.ess(hsmc.ParticleFilter(Scalar(), 100)(FLOW), label="many")
+    hsmc.plot.ess(run(FLOW), ax, label="few")
+    assert legend(ax) == ["many", "few"] and ax.get_ylim() == (0, 105)
+    assert hsmc.plot.ess(run(FLOW)).get_legend() is None
+
+
+def test_a_rounded_table_has_no_stray_digits():
+    table = hsmc.to_pandas(torch.full((4, 6), 5618.7778), like=run(FLOW))
+    assert (table.dtypes == "float64").all() and table.round(3)["mean"].tolist() == [5618.778] * 6
+
+
 def ticks(ax):
     ax.figure.draw_without_rendering()
     return {tick.get_text(): tick.get_position()[0] for tick in ax.get_xticklabels()}

@@ -60,11 +60,13 @@ def profile(result: ProfileResult, ax: Axes | None = None) -> Axes:
     ends = as_numpy(result.interval).clip(grid[0], grid[-1])
     ax.axvspan(*ends, color="C0", alpha=0.15, lw=0, label=label)
     _spread_decades(grid, ax.set_xscale)
-    ax.set_ylim(bottom=max(ax.get_ylim()[0], curve.max() - 5 * result.cutoff))
-    ax.set_ylim(top=height.max() + result.cutoff / 2)
+    bottom = max(ax.get_ylim()[0], curve.max() - 5 * result.cutoff)
+    top = max(curve.max(), (height + reach.clip(max=result.cutoff))[seen].max())
+    # The legend gets a strip of its own, since the curve and the interval may fill all the rest.
+    ax.set_ylim(bottom, top + (top - bottom) / 4)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xlabel=result.name, ylabel="profile log-likelihood")
-    ax.legend()
+    ax.legend(loc="upper center", ncols=3, fontsize="small", handlelength=1.2, columnspacing=1)
     return ax
 
 

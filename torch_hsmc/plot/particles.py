@@ -16,15 +16,26 @@ from .time_axis import axis_of
 
 
 def ess(
-    result: FilterResult | MultilevelResult, ax: Axes | None = None, *, series: Choice = ()
+    result: FilterResult | MultilevelResult,
+    ax: Axes | None = None,
+    *,
+    series: Choice = (),
+    label: str = "",
 ) -> Axes:
-    """The effective sample size at each step, out of N. A multilevel run has its coarsest's."""
+    """The effective sample size at each step, out of N. A multilevel run has its coarsest's.
+
+    ``label`` names the curve in a legend, so that several runs can share ``ax``.
+    """
     require(result, FilterResult | MultilevelResult, "ess", "a particle filter")
     chosen = series_in(result, series)
     ax, time = axes_or_new(ax), axis_of(result, chosen, result.ess.shape[-1])
     state = result.state.levels[0] if isinstance(result, MultilevelResult) else result.state
-    ax.plot(time.places, curve(result.ess[chosen])[: len(time.places)])
-    ax.set(ylabel="effective sample size", ylim=(0, 1.05 * len(state.log_weights)))
+    # An earlier curve may be of more particles.
+    top = max(1.05 * len(state.log_weights), ax.get_ylim()[1] if ax.lines else 0)
+    ax.plot(time.places, curve(result.ess[chosen])[: len(time.places)], label=label or None)
+    ax.set(ylabel="effective sample size", ylim=(0, top))
+    if label:
+        ax.legend()
     name_series(ax, labels_of(result), chosen)
     time.label(ax)
     return ax

@@ -124,6 +124,8 @@ def _columns(
                 event = leaf.shape[rank:]
                 numbered = (f"{part or stem}{list(at)}" if at else part for at in np.ndindex(event))
                 values = as_numpy(leaf).reshape((*content.shape, math.prod(event)))
+                if values.dtype.kind == "f":  # pandas prints a rounded float32 with stray digits.
+                    values = values.astype(np.float64)
                 for place, variable in enumerate(known.get(part, numbered)):
                     if (statistic, variable) in columns:
                         raise ValueError(
