@@ -12,8 +12,9 @@ from scipy import optimize, stats
 
 import torch_hsmc as hsmc
 from torch_hsmc import conditional, plot
+from torch_hsmc.engines.native import runner
 from torch_hsmc.parameters import IF2
-from torch_hsmc.parameters.profile import adjusted_profile
+from torch_hsmc.parameters.profile import Profiler, adjusted_profile
 
 matplotlib.use("Agg")
 
@@ -189,6 +190,71 @@ def test_the_profile_of_a_vectors_component_maximises_over_the_rest():
     assert short.interval[1] == math.inf
 
 
+@pytest.fixture(scope="module")
+def sample_fit():
+    torch.manual_seed(0)
+    search = IF2(normal, NORMAL_PRIOR, 4)
+    return search, search(SAMPLE, num_passes=20)
+
+
+def test_a_default_grid_that_ends_too_early_is_extended(sample_fit, monkeypatch):
+    search, result = sample_fit
+    reach = float(SAMPLE.std(correction=0)) * math.sqrt(math.expm1(2 * 1.9207 / len(SAMPLE)))
+
+    def scout(self, guess, passes):  # One side needs two doublings, and the other needs one.
+        free = self.top[0] + reach * torch.linspace(-0.35, 0.7, 13)
+        return self.axis.through(self.top, free)
+
+    monkeypatch.setattr(Profiler, "scout", scout)
+    profile = search.profile(result, "mean", num_passes=10)
+    assert len(profile.grid) == 13 + 3 * 8
+    assert ((profile.interval - SAMPLE.mean()) / reach).tolist() == pytest.approx([-1, 1], abs=0.07)
+
+    ax = plot.profile(profile)
+    ax.figure.set_size_inches(4, 2.5)
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent().transformed(ax.transData.inverted())
+    assert box.y0 > profile.curve[1].max()
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        (torch.linspace(1.5, 40, 6), r"one side of the maximum at mean = 1\.[89].*Move it"),
+        (torch.linspace(2.6, 4, 6), "one side of the maximum"),
+        (torch.linspace(-300, 304, 7), "finer grid"),
+    ],
+    ids=["mostly above", "all above", "coarse"],
+)
+def test_a_bad_grid_is_told_its_own_remedy(grid, message):
+    search = IF2(lambda theta: normal({**theta, "scale": 1.0}), {"mean": dist.Normal(0.0, 5.0)}, 2)
+    with pytest.raises(ValueError, match=message):
+        search.profile(search(SAMPLE, num_passes=10), "mean", grid=grid)
+
+
+def test_native_passes_share_one_trace_and_follow_the_cooling(monkeypatch):
+    if torch.get_default_device().type != "cpu":
+        pytest.skip("the native engine runs on the CPU")
+    traced, prepare, offset = [], runner.prepare, torch.zeros(())
+
+    def counted(recipe, *others):
+        traced.append(recipe.trusts_checks)  # Only a pass does.
+        return prepare(recipe, *others)
+
+    def build(at):
+        return normal({"mean": at + offset, "scale": 1.0}).variant(compile="native")
+
+    monkeypatch.setattr(runner, "prepare", counted)
+    search = IF2(build, dist.Normal(0.0, 5.0), 4)
+    for calls in (1, 2):
+        result = search(SAMPLE, num_passes=20)
+        assert sum(traced) == calls
+        assert (result.estimates + offset - SAMPLE.mean()).abs().max() < 0.15
+        # The first walk costs several nats, and so would a program that had kept it.
+        assert result.best_log_likelihood - result.trace_log_likelihood[-1].mean() < 1
+        offset = offset + 3
+
+
 def test_a_variance_that_may_be_zero_has_an_interval_that_reaches_it():
     y = SAMPLE - SAMPLE.mean()
 
@@ -302,10 +368,23 @@ def test_starts_that_disagree_are_reported():
         return independent(lambda ctx: dist.Normal(at - 1000 * far, torch.where(far, 1.0, 5.0)))
 
     search, starts = IF2(build, dist.Normal(0.0, 1.0), 4), torch.tensor([1.0, 1, 1, 1002])
-    with pytest.warns(hsmc.InferenceWarning, match="Only 1 of 4 starts"):
+    with pytest.warns(hsmc.InferenceWarning, match="Only 1 of 4 starts.*num_passes.$"):
         result = search(SAMPLE, initial=starts, num_passes=5)
     assert result.agrees.tolist() == [False, False, False, True]
     assert not result.converged
+
+
+def test_a_noisy_filter_is_named_as_the_cause_of_a_doubt():
+    def build(at):
+        wide, scale = dist.Normal(0.0, 3.0), torch.where(at > 1e8, 0.2, 1e30)
+        model = model_of(
+            lambda ctx: wide, lambda x, ctx: wide, lambda x, ctx: dist.Cauchy(x, scale)
+        )
+        return hsmc.ParticleFilter(model, 2)
+
+    search, starts = IF2(build, dist.Normal(0.0, 1.0), 4), torch.tensor([1.0, 1, 1, 1e12])
+    with pytest.warns(hsmc.InferenceWarning, match="Only 1 of 4 starts.*more particles"):
+        search(SAMPLE, initial=starts, num_passes=3, num_runs=50)
 
 
 def test_a_search_that_is_still_climbing_is_reported():

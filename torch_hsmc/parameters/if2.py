@@ -28,6 +28,9 @@ _DRAWS_A_START = 4
 _TOLERANCE = 1.0
 """Log-likelihoods agree if they differ by less than this and three standard errors."""
 
+_MOST_NOISE = 1.0
+"""If one run's Ẑ varies by more than this share, a few particles decide where a swarm goes."""
+
 
 class Summit(NamedTuple):
     """What a profile starts from: the data, the best point, its walk, and rough standard errors."""
@@ -180,7 +183,8 @@ class IF2(ParameterSampler):
             result: What a call returned. Its data are used, and the searches start at its best.
             name: The parameter, if the prior is a dict.
             component: The index of one number in a vector or matrix.
-            grid: Its values. By default a shorter search first finds where the interval ends.
+            grid: Its values, on both sides of the maximum. By default a shorter search first finds
+                where the interval ends, and a side that proves too short is doubled, up to 3 times.
             level: The confidence of the interval.
             num_passes, num_runs, progress: As for a call.
         """
@@ -199,10 +203,13 @@ class IF2(ParameterSampler):
             axis = Axis(likelihood, name, component)
             profiler = Profiler(axis, top, covariance, runs, level, advance_bar)
             if grid is None:
-                starts = profiler.scout(float(spread[axis.index]), scouting)
+                guess = float(spread[axis.index])
+                ridge = profiler.climb(profiler.scout(guess, scouting), passes)
+                ridge = profiler.extended(ridge, guess, passes)
             else:
                 starts = axis.through(top, axis.locate(top, as_tensor(grid, "grid")))
-            return profiler.conclude(profiler.climb(starts, passes))
+                ridge = profiler.require_centred(profiler.climb(starts, passes))
+            return profiler.conclude(ridge)
 
     def extra_repr(self) -> str:
         return f"num_starts={self.num_starts}"
@@ -242,6 +249,12 @@ def _conclude(likelihood: Likelihood, ascent: Ascent, runs: int) -> IF2Result:
         doubts.append(
             f"The log-likelihood rose by {gain:.3g} in the last passes, so the search has not "
             "converged. Raise num_passes, or go on with initial=result.estimates."
+        )
+    if doubts and noise > _MOST_NOISE:
+        doubts.append(
+            "But the filter's log-likelihood is noisy there, and such noise keeps the random walk "
+            "from shrinking. So first give the filter more particles, and see with check_fit "
+            "whether the model misses some of the data."
         )
     if doubts:
         warnings.warn(" ".join(doubts), InferenceWarning, stacklevel=2)

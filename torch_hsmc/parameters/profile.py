@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.faults import InferenceWarning
 from ..core.printing import describe
-from ..core.tree import Tree
+from ..core.tree import Tree, join
 from ..laws.bijections import Bijection, Bounded
 from ..laws.parts import WHOLE, parts_of
 from ..laws.supports import Angle, ends_of
@@ -24,8 +24,11 @@ _LADDER = (0.5, 1.0, 2.0, 4.0, 12.0, 36.0, 108.0)
 """The distances at which the ends of the interval are sought, in guessed standard errors."""
 
 _POINTS_A_SIDE, _NEIGHBOURS, _FINE = 12, 3, 1001
+_EXTENSIONS, _POINTS_AN_EXTENSION = 3, 8
 _SPANS, _LEAST_POINTS = (0.75, 0.5, 0.35, 0.2), 5
 _WARMTH = 0.5
+_MOST_MISSED = 0.2
+"""The nats by which a grid that does not reach the maximum may fall short of it."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -125,10 +128,24 @@ class Axis:
 
 
 class Ridge(NamedTuple):
-    """The maxima ``(G, D)`` with one coordinate held at rising values, and their likelihoods."""
+    """The maxima ``(G, D)`` with one coordinate held at rising values, and their likelihoods.
+
+    ``summit`` is that of the maximum over all coordinates.
+    """
 
     points: Tensor
     estimate: Estimate
+    summit: Estimate
+
+
+class Cut(NamedTuple):
+    """The smoothed profile on a ``fine`` grid, and the interval's ``ends``, in free coordinates."""
+
+    fine: Tensor
+    curve: Tensor
+    cutoff: float
+    ends: Tensor
+    found: list[bool]
 
 
 class Profiler(NamedTuple):
@@ -163,20 +180,24 @@ class Profiler(NamedTuple):
             points = starts.index_put((taken,), ascent.settled.mean(0))
             points[:, self.axis.index] = starts[:, self.axis.index]
         # The maximum goes along, so that a batch in which all else fails is no fault of the model.
-        estimate = likelihood.estimate(torch.cat([points, self.top[None]]), self.runs)
-        return Ridge(points, Estimate(*(column[:-1] for column in estimate)))
+        height, error = likelihood.estimate(torch.cat([points, self.top[None]]), self.runs)
+        return Ridge(points, Estimate(height[:-1], error[:-1]), Estimate(height[-1], error[-1]))
 
-    def scout(self, guess: float, passes: int) -> Tensor:
-        """Starts on a grid that just covers the interval, from a ``guess`` at a standard error."""
+    def ladder(self, guess: float) -> Tensor:
+        """Rising coordinates on both sides of the maximum, from a ``guess`` at a standard error."""
         axis, index = self.axis, self.axis.index
         rungs = (guess * self.top.new_tensor(_LADDER)).clamp(max=axis.reach)
         free = self.top[index] + torch.cat([-rungs.flip(0), rungs.new_zeros(1), rungs])
-        free = free.clamp(axis.likelihood.low[index], axis.likelihood.high[index])
-        points, (height, error) = self.climb(axis.through(self.top, free), passes)
+        return free.clamp(axis.likelihood.low[index], axis.likelihood.high[index])
+
+    def scout(self, guess: float, passes: int) -> Tensor:
+        """Starts on a grid that just covers the interval, by a short climb on the ladder."""
+        axis, index, free = self.axis, self.axis.index, self.ladder(guess)
+        points, (height, error), _ = self.climb(axis.through(self.top, free), passes)
         peak = int(height.argmax())
         # Beyond the cutoff by enough that noise does not leave the end off the grid.
         wanted = (math.sqrt(_half_chi_square(self.level)) + 0.6) ** 2 + 2 * float(error[peak])
-        depth, centre, sides = (height[peak] - height).tolist(), len(rungs), []
+        depth, centre, sides = (height[peak] - height).tolist(), len(_LADDER), []
         steps = torch.arange(1, _POINTS_A_SIDE + 1).to(free) / _POINTS_A_SIDE
         for outward in (range(min(peak, centre), -1, -1), range(max(peak, centre), len(free))):
             pairs = itertools.pairwise(outward)
@@ -195,18 +216,60 @@ class Profiler(NamedTuple):
         starts[:, index] = grid
         return starts
 
-    def conclude(self, ridge: Ridge) -> ProfileResult:
+    def extended(self, ridge: Ridge, guess: float, passes: int) -> Ridge:
+        """``ridge``, with each side doubled until the profile has fallen there or the ladder ends.
+
+        The scout's climbs are short and start far from the ridge, so it can see a fall too early.
+        """
+        index, limits = self.axis.index, self.ladder(guess)[[0, -1]]
+        steps = torch.arange(1, _POINTS_AN_EXTENSION + 1).to(limits) / _POINTS_AN_EXTENSION
+        for _ in range(_EXTENSIONS):
+            starts = []
+            for edge, found in zip(ridge.points[[0, -1]], self.cut(ridge).found, strict=True):
+                end = (2 * edge[index] - self.top[index]).clamp(*limits)
+                if not found and (end - edge[index]).abs() > guess / _POINTS_A_SIDE:
+                    starts.append(self.axis.through(edge, edge[index].lerp(end, steps)))
+            if not starts:
+                break
+            new = torch.cat(starts)
+            more = self.climb(new[new[:, index].argsort()], passes)
+            points = torch.cat([ridge.points, more.points])
+            height, error = join([ridge.estimate, more.estimate])
+            order = points[:, index].argsort()
+            ridge = Ridge(points[order], Estimate(height[order], error[order]), ridge.summit)
+        return ridge
+
+    def require_centred(self, ridge: Ridge) -> Ridge:
+        """``ridge``, unless a user's grid lies too far to one side of the maximum to be cut."""
+        x, (height, error) = ridge.points[:, self.axis.index], ridge.estimate
+        top, peak, kept = self.top[self.axis.index], height.argmax(), self._near_top(height)
+        # The interval would be measured from the grid's highest point, and not from the maximum.
+        noise = error[peak].hypot(ridge.summit.standard_error).nan_to_num(posinf=0.0)
+        missed = ridge.summit.log_likelihood - height[peak] > _MOST_MISSED + 3 * noise
+        lopsided = kept.sum() < _LEAST_POINTS and (kept[0] or kept[-1])
+        if lopsided or (missed and not x[0] <= top <= x[-1]):
+            first, best, last = self.axis.values(self.top, torch.stack([x[0], top, x[-1]]))
+            raise ValueError(
+                f"The grid runs from {first:.4g} to {last:.4g}, and lies too far to one side of "
+                f"the maximum at {self.axis.name} = {best:.4g}. Move it so that it has several "
+                "points close to that on both sides, or leave out grid=."
+            )
+        return ridge
+
+    def _near_top(self, height: Tensor) -> Tensor:
+        """The points that are smoothed. Those far down would bend the curve near its top."""
+        return height > height.max() - 10 * _half_chi_square(self.level) - 5
+
+    def cut(self, ridge: Ridge) -> Cut:
         """Smooth the profile, and cut it where Monte Carlo error and ``level`` say."""
-        axis, (points, (height, error)) = self.axis, ridge
-        x, y = (column.cpu().double() for column in (points[:, axis.index], height))
-        plain, doubts = _half_chi_square(self.level), []
-        # Points far down would bend the curve near its top.
-        kept = y > y.max() - 10 * plain - 5
+        axis, free = self.axis, ridge.points[:, self.axis.index]
+        x, y = (column.cpu().double() for column in (free, ridge.estimate.log_likelihood))
+        kept = self._near_top(y)
         if kept.sum() < _LEAST_POINTS:
             raise ValueError(
                 f"Fewer than {_LEAST_POINTS} points of the grid lie near its highest, at "
-                f"{axis.name} = {axis.values(self.top, points[y.argmax(), axis.index, None])[0]:g}."
-                " Give a finer grid there, or the filter more particles."
+                f"{axis.name} = {axis.values(self.top, free[y.argmax(), None])[0]:g}. Give a "
+                "finer grid there, or the filter more particles."
             )
         fine, curve, cutoff = adjusted_profile(x[kept], y[kept], self.level)
         inside = (curve >= curve.max() - cutoff).nonzero()[:, 0]
@@ -214,6 +277,12 @@ class Profiler(NamedTuple):
         for side, beyond in enumerate((x[x < fine[0]][-1:], x[x > fine[-1]][:1])):
             if not found[side] and len(beyond):  # A cliff lies between two points of the grid.
                 ends[side], found[side] = beyond[0], True
+        return Cut(fine, curve, cutoff, ends, found)
+
+    def conclude(self, ridge: Ridge) -> ProfileResult:
+        """The interval, with a warning if it is open or mostly noise."""
+        axis, (points, (height, error), _), doubts = self.axis, ridge, []
+        fine, curve, cutoff, ends, found = self.cut(ridge)
 
         def values(free: Tensor) -> Tensor:
             return axis.values(self.top, free.to(self.top))
@@ -227,14 +296,14 @@ class Profiler(NamedTuple):
                 "point, as far as the grid goes, so the interval is given as reaching the end of "
                 "the domain. The data may not bound it there; a wider grid= would show."
             )
-        if cutoff > 2 * plain:
+        if cutoff > 2 * _half_chi_square(self.level):
             doubts.append(
                 "Monte Carlo error has more than doubled the profile's cutoff. For a tighter "
                 "interval, give the filter more particles."
             )
         if doubts:
             warnings.warn(" ".join(doubts), InferenceWarning, stacklevel=2)
-        grid, rising = values(x).sort(stable=True)
+        grid, rising = values(points[:, axis.index]).sort(stable=True)
         return ProfileResult(
             axis.name,
             torch.where(closed, interval, interval.new_tensor(axis.ends)),
