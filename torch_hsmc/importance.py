@@ -13,7 +13,7 @@ from .core.memory import require_memory
 from .core.population import HasMoments
 from .core.printing import describe
 from .core.tree import Tree, tree_map
-from .data.probing import LargeFactorials
+from .data.likelihoods import DataOutsideSupport, LargeFactorials
 from .data.rounding import reporting_rounded_products
 from .laws.parts import Law, complete, draw, frame_of, is_deterministic, parts_of, plus
 from .laws.switches import unvalidated
@@ -72,7 +72,11 @@ def importance_sample(
         numbers = math.prod(frame.shape) * each
         require_memory(f"num_particles={size}", numbers, frame.device, frame.dtype)
         particles, score_term = draw(proposal, frame)
-        with reporting_rounded_products(frame.device), LargeFactorials(size):
+        with (
+            reporting_rounded_products(frame.device),
+            LargeFactorials(size),
+            DataOutsideSupport(size),
+        ):
             log_q = weights.one_each("log_target", log_target(particles), frame.shape)
         log_gains = plus(log_q - complete(proposal, particles, frame, drawn=True)[1], score_term)
     log_weights, log_total = weights.normalise(log_gains)

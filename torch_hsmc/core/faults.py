@@ -93,9 +93,10 @@ def require_finite(
         step, suspect, *series = broken.nonzero()[0].tolist()
         raise NumericalError(
             f"At {unit} {first + step}{of_series(series)}, {list(suspects)[suspect]} is NaN or "
-            "infinite. Look there for the log or root of a negative number, an overflow, or a "
-            "parameter outside its range, such as a probability above 1 or a scale that is not "
-            "above 0 (a part with no noise must be a Delta)."
+            "infinite, or out of range. Look there for the log or root of a negative number, a "
+            "probability above 1, a number of trials that is not whole, or a scale that is not "
+            "above 0 (a part with no noise must be a Delta). If a vague prior makes exp overflow, "
+            "narrow the prior, or compute in float64."
         )
 
 

@@ -163,31 +163,3 @@ def warning_in_backward(hidden: list[Tensor]) -> Tensor | None:
         )
     )
     return zero
-
-
-class LargeFactorials(TorchFunctionMode):
-    """Warns of a float32 ``lgamma`` that is rounded by more than 0.01 for most of N particles."""
-
-    def __init__(self, num_particles: int) -> None:
-        super().__init__()
-        self._size, self._warned = num_particles, False
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        out = func(*args, **(kwargs or {}))
-        if getattr(func, "__name__", "") in ("lgamma", "special_gammaln") and not self._warned:
-            terms = torch.func.debug_unwrap(out).detach()
-            if terms.dtype == torch.float32 and terms.numel() and not terms.is_meta:
-                large = terms.nan_to_num(0.0, 0.0) > 2**18
-                most = 2 * large.sum(0) > self._size if terms.shape[:1] == (self._size,) else large
-                self._warned = bool(most.any())
-            if self._warned:
-                warnings.warn(
-                    "The likelihood takes lgamma of large counts or shapes in float32, as torch's "
-                    "own log_prob does, and is wrong by rounding. Compute it in float64, or use "
-                    "TemperedPath.from_pyro, whose densities keep their digits.",
-                    InferenceWarning,
-                    stacklevel=1,
-                )
-        return out

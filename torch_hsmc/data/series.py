@@ -237,7 +237,7 @@ def _discover(
         inputs = as_covariates(inputs, frame.device, frame.dtype)
         return tree_map(lambda leaf: Covariate(leaf, tuple(y.shape[:axis]), steps), inputs), steps
 
-    failed, other = [], None
+    failed, other = dict[int, Exception](), None
     if panel.inputs is None:
         if not timed or 1 not in panel.y.shape:
             return examine(visit, None, 2)
@@ -250,12 +250,18 @@ def _discover(
         try:
             other = examine(visit, *found)
         except Exception as error:
-            failed.append(error)
+            failed[event_dims] = error
             continue
         if len(other.observation.event_shape) == event_dims:
             return other
     if other is None and failed:
-        raise failed[-1]
+        # Only a list of series says where its time is.
+        likely = failed.get(panel.y.dim() - 2 if panel.listed else -1, failed[max(failed)])
+        for rival in (
+            () if panel.listed else {str(each) for each in failed.values()} - {str(likely)}
+        ):
+            likely.add_note(f"With time on another axis of y, the error was: {rival}")
+        raise likely
     if other is None:
         shapes = shapes_of(as_covariates(panel.inputs, frame.device, frame.dtype))
         raise ValueError(
@@ -335,7 +341,7 @@ def _lengths(
 
 
 def _refuse_rounding(counts: Tensor, dtype: torch.dtype) -> None:
-    if counts.dtype is dtype:
+    if counts.dtype in (dtype, torch.bool):
         return
     if ((counts.to(dtype).to(counts.dtype) - counts).to(torch.float32).abs() >= 1).any():
         raise ValueError(f"y holds integers that {dtype} would round. Call model.double().")

@@ -290,6 +290,10 @@ class Filter(nn.Module):
                         checkpoint=self.checkpoint,
                         progress=progress if outputs.progress else None,
                     )
+            except (AttributeError, TypeError) as error:
+                if series.rows.inputs is None and "NoneType" in str(error):
+                    error.add_note("This call has no inputs. Pass inputs= if the model reads them.")
+                raise
             finally:
                 # Also if a later step has raised: an earlier NaN is then the likely cause.
                 recorder.report(records, state.t)

@@ -15,7 +15,8 @@ from ..core.memory import require_memory
 from ..core.population import Population
 from ..core.tree import Tree, count, leaves, shapes_of
 from ..core.weights import one_each, uniform_like
-from ..data.probing import LargeFactorials, Probe
+from ..data.likelihoods import DataOutsideSupport, LargeFactorials
+from ..data.probing import Probe
 from ..data.rounding import reporting_rounded_products
 from ..laws.coordinates import extent
 from ..laws.drawing import Frame
@@ -180,8 +181,10 @@ class PathBridge(Bridge):
         self._floor: Tensor | float = -math.inf
         state = path._draw(frame)
         self.fixed = Target(self._evaluate, path._domain(state, frame), chunk_size=path.chunk_size)
-        factorials = LargeFactorials(size) if validate else contextlib.nullcontext()
-        with reporting_rounded_products(frame.device), factorials:
+        self._factorials = LargeFactorials(size)
+        with reporting_rounded_products(frame.device), contextlib.ExitStack() as watchers:
+            for watcher in (self._factorials, DataOutsideSupport(size)) if validate else ():
+                watchers.enter_context(watcher)
             start = self.fixed.at(state)
         if validate:
             densities = {"the log-density of the base": start.log_base, self.source: start.log_gain}
@@ -191,6 +194,12 @@ class PathBridge(Bridge):
         self.start = self._floored(start)
         if draw is None:
             self.fixed = self.fixed._replace(differentiable=self.fixed.has_gradient(state))
+
+    def review(self, state: Tree) -> None:
+        """Warn if the particles have since climbed to where the target is lost to rounding."""
+        if self._factorials.is_at_risk:
+            with torch.no_grad(), self._factorials:
+                self.fixed.at(state)
 
     def target(self, particles: Point) -> Target:
         return self.fixed

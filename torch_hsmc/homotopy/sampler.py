@@ -217,6 +217,7 @@ class HomotopySampler(nn.Module):
         record = stack(records)
         if self.validate:
             faults.report({bridge.source: record.worst}, record.log_factor, unit="stage")
+            bridge.review(stage.after.particles.state)
         return _Run(bridge, record, stage.after, tally.standard_error(), symptoms, early)
 
     def _searched(

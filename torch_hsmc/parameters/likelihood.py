@@ -1,6 +1,7 @@
 """What iterated filtering works on: the data, the domain of θ, and filters at given θ."""
 
 import math
+import warnings
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.devices import forked_random
+from ..core.faults import InferenceWarning
 from ..core.population import Population
 from ..core.tree import Tree, leaves, tree_map
 from ..core.weights import median
@@ -217,10 +219,10 @@ class Likelihood:
         lead = (len(points), 1, *(1,) * len(whole.layout.batch))
         swarm = points.reshape(*lead, -1).expand(-1, 1, *whole.layout.batch, -1)
 
-        def outcome(changed: Collection[int], steps: int) -> list[Tensor]:
+        def outcome(changed: Collection[int], steps: int, always: bool = False) -> list[Tensor]:
             mask = swarm.new_tensor([i in changed for i in range(swarm.shape[-1])]) > 0
             other = torch.where(mask, swarm.roll(1, 0), swarm)
-            motion = Motion(lambda: swarm, lambda _, given: given, other, {})
+            motion = Motion(lambda: other if always else swarm, lambda _, given: given, other, {})
             with forked_random(swarm.device):
                 result = self._run(
                     whole.window(0, steps).repeated(1), sound.expand_as(swarm), motion
@@ -233,6 +235,15 @@ class Likelihood:
             if early:
                 plain = outcome((), steps)
                 early = {i for i in early if all(map(torch.equal, plain, outcome([i], steps)))}
+        for name in self.prior.parts if self.template.validate else ():
+            own = self.indices(name)
+            if early >= set(own) and all(map(torch.equal, plain, outcome(own, whole.steps, True))):
+                warnings.warn(
+                    f"The parameter {name!r} makes no difference to the filter, so its estimate "
+                    "means nothing. Use it in build, or take it out of the prior.",
+                    InferenceWarning,
+                    stacklevel=2,
+                )
         return early
 
 

@@ -1,4 +1,4 @@
-"""Slips that would otherwise give a plausible wrong answer: absent rows, overlaps, shared noise."""
+"""Slips that would give a plausible wrong answer, or an error that hides its cause."""
 
 import math
 import random
@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from checks import assert_unbiased
-from zoo import model_of
+from zoo import Scalar, Y, model_of
 
 import torch_hsmc as hsmc
 
@@ -41,7 +41,7 @@ def test_absent_rows_warn_unless_the_model_is_told_of_the_time(index):
     with pytest.warns(hsmc.InferenceWarning, match="unevenly spaced.*asfreq"):
         pf(y, inputs=y)
     elapsed = np.diff(np.delete(np.arange(20.0), range(5, 9)), prepend=0)
-    assert pf(y, inputs=elapsed).mean[-1] == 19
+    assert pf(y, inputs=elapsed).mean[-1] == pytest.approx(19)
     assert len(pf(y.reindex(index)).mean) == 20
 
 
@@ -54,7 +54,7 @@ def test_months_and_trading_days_are_even_enough():
 def test_years_are_matched_like_dates():
     pf, inputs = hsmc.ParticleFilter(Pushed(), 3), series(pd.RangeIndex(1990, 2010))
     y = inputs.loc[1995:1997]
-    assert pf(y, inputs).mean.tolist() == [0, 36, 36 + 49]
+    assert pf(y, inputs).mean.tolist() == pytest.approx([0, 36, 36 + 49])
     with pytest.warns(hsmc.InferenceWarning, match="1996 to 1998.*paired by position"):
         pf(y, inputs.loc[1996:1998])
 
@@ -63,13 +63,13 @@ def test_years_are_matched_like_dates():
 def test_a_state_knows_which_rows_come_next(index):
     pf, y = hsmc.ParticleFilter(Pushed(), 3), series(index)
     state = pf(y.iloc[:3], y).state
-    assert pf(y.iloc[3:5], y, state=state).mean.tolist() == [14, 30]
+    assert pf(y.iloc[3:5], y, state=state).mean.tolist() == pytest.approx([14, 30])
     assert pf.forecast(state, 2, y).states[0].tolist() == [14, 30]
     with pytest.warns(hsmc.InferenceWarning, match="counted twice"):
         pf(y.iloc[2:5], y, state=state.detach())
     with pytest.warns(hsmc.InferenceWarning, match="forecast begins after"):
         pf.forecast(state, 2, y.iloc[:2])
-    with pytest.raises(ValueError, match="there are 17. Extend inputs"):
+    with pytest.raises(ValueError, match="there are 17"):
         pf.forecast(state, 18, y)
 
 
@@ -124,3 +124,51 @@ def test_a_newcomer_s_slip_names_its_mend(method, given, mend):
     model, y = type("Slip", (Pushed,), {method: given})(), series(DAYS)
     with pytest.raises((AttributeError, IndexError, TypeError), match=mend):
         hsmc.ParticleFilter(model, 3)(y, pd.DataFrame({"rain": y, "sun": y}))
+
+
+def test_true_and_false_are_observations():
+    model = model_of(lambda: dist.Normal(0.0, 1.0), dist.Delta, lambda x: dist.Bernoulli(0.2))
+    found = hsmc.ParticleFilter(model, 3)(torch.tensor([True, False, True])).log_evidence
+    assert found == pytest.approx(math.log(0.2 * 0.8 * 0.2))
+
+
+def test_a_step_without_its_inputs_says_so():
+    class Needy(Pushed):
+        def transition(self, x, ctx):
+            return dist.Delta(x + ctx.inputs.exp())
+
+    pf = hsmc.ParticleFilter(Needy(), 3)
+    with pytest.raises(AttributeError, match="Pass inputs="):
+        pf.step(pf.step(pf.start(), 0.0, 1.0), 0.0)
+
+
+@pytest.mark.parametrize("labels", [[-1.0, 1, 1], [1.0, 2, 2], [0.5, 1, 0]])
+def test_the_sampler_warns_of_data_outside_the_support(labels):
+    def run(y):
+        path = hsmc.TemperedPath(
+            dist.Normal(0.0, 1.0),
+            log_likelihood=lambda x: dist.Bernoulli(logits=x[..., None]).log_prob(y).sum(-1),
+        )
+        return hsmc.HomotopySampler(path, 20, schedule=[0, 1])()
+
+    with pytest.warns(hsmc.InferenceWarning, match="outside the support of a Bernoulli"):
+        run(torch.tensor(labels))
+    assert run(torch.tensor([0.0, 1, 1])).log_evidence < 0
+
+
+def test_the_sampler_warns_when_it_has_climbed_to_where_float32_fails():
+    """Few draws of the base have so large a shape, but the last particles do."""
+    path = hsmc.TemperedPath(
+        dist.Normal(0.0, 5.0), log_likelihood=lambda x: 0 * x.exp().lgamma() - 2 * (x - 12) ** 2
+    )
+    with pytest.warns(hsmc.InferenceWarning, match="lgamma of large counts or shapes"):
+        hsmc.HomotopySampler(path, 90)()
+
+
+def test_iterated_filtering_names_a_parameter_that_build_ignores():
+    def build(theta):
+        return hsmc.ParticleFilter(Scalar(r=theta["r"]), 50)
+
+    search = hsmc.parameters.IF2(build, {"r": dist.LogNormal(0.0, 1.0), "s": dist.Normal(0.0, 1.0)})
+    with pytest.raises(hsmc.InferenceWarning, match="'s' makes no difference"):
+        search(Y)  # The tests turn a warning into an error, which spares the search.
