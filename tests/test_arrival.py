@@ -1,6 +1,7 @@
 """Stages that move until they forget, the checks of where they arrive, and the low-rank scale."""
 
 import math
+import warnings
 
 import evidence_table
 import known_evidence
@@ -15,7 +16,7 @@ from torch_hsmc import moves, schedules
 from torch_hsmc.core.population import Population
 from torch_hsmc.core.weights import uniform_like
 from torch_hsmc.homotopy.arrival import Findings, warn_of_modes
-from torch_hsmc.homotopy.jumps import Jump
+from torch_hsmc.homotopy.jumps import Jump, is_starved
 from torch_hsmc.homotopy.mixture import Mixture
 from torch_hsmc.homotopy.path import PathBridge
 from torch_hsmc.homotopy.sampler import training_run
@@ -195,13 +196,41 @@ def test_scouts_find_and_weigh_a_mode_that_the_cloud_lacks(base, wide, narrow, p
     assert doubted.tolist() == [True, False]
 
 
+def terrain_of(base, log_target, cloud):
+    bridge = PathBridge(hsmc.TemperedPath(base, log_target=log_target), len(cloud))
+    point = bridge.fixed.at(cloud)
+    return Terrain(bridge.fixed, bridge.start, Population(point, uniform_like(point.log_gain)))
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_a_scout_behind_a_narrow_mode_shows_it_although_it_faces_uphill(batch):
+    wide, narrow = dist.Normal(1.5, 1.0), dist.Normal(-1.5, 0.4)
+    base = dist.Normal(torch.zeros(*batch, 10), 3.0).to_event(1)
+    cloud, scouts = wide.sample((500, *batch, 10)), base.sample((500,))
+    scouts[0] = -1.9 + 1.4 * torch.tensor([1.0, -1.0]).repeat(5)
+    for other, rugged in ((narrow, True), (wide, False)):
+        terrain = terrain_of(base, two_widths(wide, other), cloud)
+        chains = terrain.chains(terrain.target.at(scouts))
+        assert terrain.is_rugged(chains, slice(1)) == rugged
+
+
+@pytest.mark.parametrize("fitting", [False, True])
+def test_no_mode_starves_under_a_base_that_fits_it(fitting):
+    """Both bases have about the same Gaussian fit."""
+    scales = torch.tensor([[1.0], [0.1]]).expand(2, 8)
+    law = dist.MixtureOfDiagNormals(torch.ones(2, 8), scales, torch.zeros(2))
+    base = law if fitting else dist.Normal(torch.ones(8), 0.71).to_event(1)
+    terrain = terrain_of(base, law.log_prob, law.sample((100,)))
+    roots, log_masses = torch.diag_embed(scales), torch.tensor([0.5, 0.5]).log()
+    modes = Modes(Mixture(law.locs, roots, log_masses), terrain.target.at(law.locs), None)
+    assert is_starved(terrain, modes, torch.tensor(0.0)) != fitting
+
+
 @two_modes
 def test_jumps_keep_the_target_although_their_gaussians_are_wrong(base, wide, narrow, place):
     base, size = base.expand((2,)).to_event(1), 20_000
-    bridge = PathBridge(hsmc.TemperedPath(base, log_target=two_widths(wide, narrow)), size)
     exact = torch.cat([wide.sample((size // 2, 2)), narrow.sample((size // 2, 2))])
-    last = Population(bridge.fixed.at(exact), uniform_like(exact[:, 0]))
-    terrain = Terrain(bridge.fixed, bridge.start, last)
+    terrain = terrain_of(base, two_widths(wide, narrow), exact)
     chains = terrain.cloud
     means = torch.stack([half.median(0).values + 0.1 for half in chains.free.chunk(2)])
     roots = torch.tensor([1.5, 0.4])[:, None, None] * torch.eye(2)
@@ -232,6 +261,20 @@ def test_a_starved_mode_is_regained(log_target):
     result = hsmc.HomotopySampler(path, 500)()
     assert ((result.log_evidence - math.log(2)).abs() < 4.5 * result.standard_error).all()
     assert result.standard_error.max() < 0.1
+
+
+def test_the_second_run_has_the_gradient_of_both_modes():
+    """Z = 1 + e^a, and the spike has the mass e^a."""
+    a, wide, narrow = torch.zeros((), requires_grad=True), *map(dist.Normal, (1.0, 1.0), (1.0, 0.1))
+
+    def log_target(x):
+        return torch.logaddexp(wide.log_prob(x).sum(-1), a + narrow.log_prob(x).sum(-1))
+
+    path = hsmc.TemperedPath(dist.Normal(torch.zeros(8), 2.0).to_event(1), log_target=log_target)
+    with torch.enable_grad(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*so hard to find")
+        (found,) = torch.autograd.grad(hsmc.HomotopySampler(path, 500)().log_evidence, a)
+    assert abs(found - 0.5) < 4.5 * (2 * 0.25 / 500) ** 0.5
 
 
 def test_a_mode_that_was_hard_to_find_leaves_a_doubt():

@@ -74,7 +74,9 @@ def is_starved(terrain: Terrain, modes: Modes, log_mass: Tensor) -> Tensor:
     least = shares.amin(0)
     notable = (modes.mixture.log_masses - log_mass).exp().minimum(shares[-1]) > _NOTABLE
     scarce = (least * _FAMINE < shares[-1]) & (least * terrain.size < _FEWEST_DUE)
-    return (notable & scarce).any(0)
+    # Whatever the base's shape, Hölder's inequality lets no share grow by more than e^L / Z.
+    possible = modes.summits.log_gain - log_mass > math.log(_FAMINE)
+    return (notable & scarce & possible).any(0)
 
 
 def with_jumps(annealer: Annealer, terrain: Terrain, modes: Modes) -> Annealer:

@@ -45,6 +45,7 @@ from .terrain import Terrain
 # The trapezium rule is trusted on a stage while δ²·Var(L), and its own correction, are below these.
 _WIDEST_STAGE, _LARGEST_CORRECTION = 1.0, 0.03
 _MAX_ROUNDS = 20
+_TOLERABLE_SHORTFALL = 0.5  # In standard errors.
 
 
 class _Record(NamedTuple):
@@ -234,7 +235,9 @@ class HomotopySampler(nn.Module):
             first = shortfalls(terrain, modes, run.log_mass)
             # A schedule or a move that the user chose is followed to the letter.
             free = self._repeats_by_default and isinstance(self.schedule, Adaptive)
-            if not free or not (first.any() or is_starved(terrain, modes, run.log_mass).any()):
+            # Among very many modes some small one is always short, and a second run is no better.
+            lacking = first.sum(0) > _TOLERABLE_SHORTFALL * run.error
+            if not free or not (lacking | is_starved(terrain, modes, run.log_mass)).any():
                 return run, Findings(modes, first, torch.zeros_like(first, dtype=torch.bool))
             annealer = with_jumps(self.annealer, terrain, modes)
         run = follow(annealer)

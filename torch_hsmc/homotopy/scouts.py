@@ -27,7 +27,7 @@ EARLY_CLOUDS = 8
 _MOST_MODES, _FEWEST_COPIES, _MOST_DIMENSIONS = 16, 32, 100
 # In evaluations of the target. The first look costs a few hundredths of the run.
 _STAGES_A_BATCH, _MOST_BATCHES, _SECOND_LOOK = 8, 4, 6
-_LEGS, _STEPS_A_LEG, _NEWTON_STEPS = 3, 4, 4
+_LEADERS, _LEGS, _STEPS_A_LEG, _NEWTON_STEPS = 64, 3, 4, 4
 _DIFFERENCE = 0.01  # Of the cloud's standard deviation.
 _FLATTEST, _SHARPEST = 1e-4, 1e12
 # The cloud lacks a mode if it has under half of its due there, and chance cannot explain that. A
@@ -61,7 +61,7 @@ def find_modes(terrain: Terrain, seen: list[Point], stages: int) -> Modes | None
     """The modes, or ``None`` if nothing suggests that there are two.
 
     ``seen`` are the early clouds of a run of that many ``stages``. A log-concave target costs one
-    evaluation at N points for each 8 stages, up to four, and one more.
+    evaluation at N points for each 8 stages, up to four, and one with a gradient.
     """
     cloud, size = terrain.cloud.point, terrain.size
     batches = min(math.ceil(stages / _STAGES_A_BATCH), _MOST_BATCHES)
@@ -71,8 +71,8 @@ def find_modes(terrain: Terrain, seen: list[Point], stages: int) -> Modes | None
     def party(*points: Point) -> Chains:
         return terrain.chains(tree_map(lambda leaf: leaf[:size], join(points)))
 
-    scouts = party(own, best)
-    modes = _explore(terrain, scouts) if terrain.is_rugged(scouts) else None
+    scouts, leaders = party(own, best), slice(len(own.log_gain), len(own.log_gain) + _LEADERS)
+    modes = _explore(terrain, scouts) if terrain.is_rugged(scouts, leaders) else None
     if modes is None:
         return None
     # The problem has proved not to be easy, so it is worth a longer look beyond what is now known.

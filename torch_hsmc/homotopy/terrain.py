@@ -11,17 +11,19 @@ from torch import Tensor
 
 from ..core.cloud import fit_cloud
 from ..core.population import Population
+from ..core.products import product
 from ..core.tree import gather, join
 from ..core.weights import uniform_like
 from ..moves.chains import Chains, Position, Tuning
+from ..moves.metric import Metric
 from ..moves.target import Point, Target
 from .mixture import Mixture
 
 # The shares of the probes that lie on the cloud's line, on the diagonal, and along an axis.
 _LINE, _DIAGONAL, _AXIS = 1 / 16, 1 / 32, 1 / 8
 _NARROWEST, _FURTHEST_BACK = 0.3, 0.5
-_SETTING_OUT, _PARTWAY = 0.02, 0.29  # Halfway between two modes of a lattice there may be a third.
-_DEEP = 2.0
+_PARTWAY = 0.29  # Halfway between two modes of a lattice there may be a third.
+_DEEP, _SLOPE_ERROR, _WITNESSES = 2.0, 0.01, 2048
 
 
 class Terrain:
@@ -58,9 +60,9 @@ class Terrain:
     def heights(self, position: Position) -> Tensor:
         return self.cloud.log_density(position).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def toward(self, chains: Chains, ends: Tensor, share: float = _PARTWAY) -> Tensor:
-        """The heights at ``share`` of the straight way from ``chains`` to ``ends``."""
-        free = chains.free.lerp(chains.coordinates.wrapped(ends, chains.free), share)
+    def toward(self, chains: Chains, ends: Tensor) -> Tensor:
+        """The heights partway along the straight line from ``chains`` to ``ends``."""
+        free = chains.free.lerp(chains.coordinates.wrapped(ends, chains.free), _PARTWAY)
         return self.heights(chains.at(self.inside(free)))
 
     def as_one_mode(self) -> Mixture:
@@ -104,27 +106,40 @@ class Terrain:
         surprise = ((self.heights(pool.position) - expected) / depth).nan_to_num(-math.inf)
         return gather(pool.point, surprise.topk(self.size, 0).indices)
 
-    def is_rugged(self, chains: Chains) -> bool:
-        """Whether any of ``chains`` is slow to rise, or falls, on setting out for the cloud.
+    def is_rugged(self, chains: Chains, leaders: slice) -> bool:
+        """Whether a known point stands above the tangent plane at any of ``chains``.
 
-        A log-concave target rises at least as fast as the chord, so it never is.
+        None does if the target is log-concave. In a narrow mode's basin the way to the cloud
+        mostly leads uphill at first, but the plane is so steep that it passes under other points.
+        Each chain is tried against one particle, and the few ``leaders`` against many points.
         """
-        heights, ends = self.heights(chains.position), self._heights.roll(1, 0)
-        found = self.toward(chains, self.cloud.free.roll(1, 0), _SETTING_OUT)
-        chord = _SETTING_OUT * (ends - heights).clamp(min=0)
-        # Heavy tails are slow everywhere, so the measure is the usual pace.
-        pace = ((found - heights) / chord).masked_fill(chord == 0, math.nan).nanmedian(0).values
-        due = (pace / 3).nan_to_num(0.0).clamp(0, 2 / 3) * chord
-        return self._stands_out(heights, heights.minimum(ends) + due, found)
+        heights, slopes = self.heights(chains.position), chains.force(Metric(None))
+        own, cloud = (self.cloud.wrapped(x.free) - self.fit.mean for x in (chains, self.cloud))
+        rises = (slopes * (cloud.roll(1, 0) - own)).sum(-1)
+        if self._has_spike(heights) or _is_above(self._heights.roll(1, 0), heights, rises):
+            return True
+        others = torch.cat([own[:_WITNESSES], cloud[:_WITNESSES]])
+        levels = torch.cat([heights[:_WITNESSES], self._heights[:_WITNESSES]])
+        slopes, own, heights = (x[leaders].movedim(0, -1) for x in (slopes, own, heights))
+        rises = product(others.movedim(0, -2), slopes).movedim(-2, 0) - (slopes * own).sum(-2)
+        return _is_above(levels.unsqueeze(-1), heights, rises)
 
     def is_parted(self, chains: Chains) -> bool:
         """Whether a deep valley lies between any of ``chains`` and the cloud."""
         heights, ends = self.heights(chains.position), self._heights.roll(1, 0)
-        found = self.toward(chains, self.cloud.free.roll(1, 0))
-        return self._stands_out(heights, heights.minimum(ends) - _DEEP, found)
+        found, least = self.toward(chains, self.cloud.free.roll(1, 0)), heights.minimum(ends)
+        return self._has_spike(heights) or bool((found < least - _DEEP - _rounding(least)).any())
 
-    def _stands_out(self, heights: Tensor, least: Tensor, found: Tensor) -> bool:
-        rounding = 100 * torch.finfo(least.dtype).eps * (1 + least.abs())
-        # No log-concave density rises more than D above its mean height, as a spike does.
-        spike = heights > self.level + self.dimensions + 1
-        return bool((spike | (found < least - rounding)).any())
+    def _has_spike(self, heights: Tensor) -> bool:
+        # No log-concave density rises more than D above its mean height.
+        return bool((heights > self.level + self.dimensions + 1).any())
+
+
+def _is_above(levels: Tensor, heights: Tensor, rises: Tensor) -> bool:
+    """Whether any of ``levels`` is clearly above a plane that ``rises`` from finite ``heights``."""
+    margin = 1 + _rounding(heights) + _SLOPE_ERROR * rises.abs()
+    return bool((levels > heights + rises + margin).logical_and(heights.isfinite()).any())
+
+
+def _rounding(heights: Tensor) -> Tensor:
+    return 100 * torch.finfo(heights.dtype).eps * (1 + heights.abs())
