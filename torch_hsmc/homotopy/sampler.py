@@ -357,6 +357,7 @@ def _control_variate(stage: Stage, log_start: Tensor | None) -> Tensor | None:
 
     Over the stages this sums to E_0[∇ log p] = 0. It cancels the part of the noise in the bound's
     gradient that would remain when the base equals the target, and keep it from settling there.
+    With one stage its mean is exactly zero. With more, normalised weights leave a bias of O(1/N).
     """
     if log_start is None:
         return None
