@@ -109,7 +109,7 @@ def main(picture="colour_tracking.png", num_particles=1000, steps=100, clutter=1
     figure = Figure(figsize=(12, 5.8), layout="constrained")
     frames = torch.linspace(0, steps - 1, 6).long().tolist()
     for axes, t in zip(figure.subplots(2, 3).flat, frames, strict=True):
-        axes.imshow(video[t], extent=(0, WIDTH, HEIGHT, 0))
+        axes.imshow(video[t].numpy(), extent=(0, WIDTH, HEIGHT, 0))
         axes.plot(*estimates["filter"][: t + 1].T, "w", linewidth=1)
         axes.plot(*result.history.particles["place"][:100, t].T, "c.", markersize=1)
         corner = (estimates["filter"][t] - HALF).tolist()

@@ -92,7 +92,9 @@ def main(picture="localisation.png", num_particles=100_000, steps=50):
         )
         print(title)
         shown = places[torch.multinomial(weights[:, t], 2000, replacement=True), t]
-        axes.imshow(walls.T, cmap="Greys", vmax=3, origin="lower", extent=(0, LENGTH, 0, WIDTH))
+        axes.imshow(
+            walls.T.numpy(), cmap="Greys", vmax=3, origin="lower", extent=(0, LENGTH, 0, WIDTH)
+        )
         axes.plot(*shown.T, "C1.", markersize=2)
         axes.plot(*path[: t + 1, :2].T, "k", marker=">", markevery=[t], fillstyle="none")
         axes.set_title(title)
