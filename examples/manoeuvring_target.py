@@ -57,7 +57,9 @@ def main(picture="manoeuvring_target.png", num_particles=500, steps=100, tracks=
     plane.plot(*result.mean["linear"][0, :, ::2].T, "C1", label=name)
     plane.set(xlabel="east", ylabel="north", title="The first track")
     plane.legend()
-    regimes.imshow(result.expectations["regime"][0].T, cmap="Oranges", aspect="auto", vmin=0)
+    regimes.imshow(
+        result.expectations["regime"][0].T.numpy(force=True), cmap="Oranges", aspect="auto", vmin=0
+    )
     regimes.plot(truth["latent"][0], "k.")
     regimes.set_yticks(range(3), ["straight", "right", "left"])
     regimes.set(xlabel="step", title="Probability of each regime, and the true one")

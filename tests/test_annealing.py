@@ -72,6 +72,7 @@ def counts():
     return SMC2(build, dist.Gamma(shape, rate), 200), y, log_z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem", [counts, lambda: (SMC2(noisy, PRIOR, 200), Y, exact(kalman)[0])]
 )
