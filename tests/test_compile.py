@@ -133,6 +133,7 @@ def test_a_gradient_held_in_a_closure_survives_compile(traced):
     torch.testing.assert_close(*runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2**15 + 8,), (2**15 + 2, 3)])
 def test_a_long_row_that_is_cut_for_threads_keeps_each_particle_s_share(shape):
     size, compiled = shape[0], compiling.Compiler(True)

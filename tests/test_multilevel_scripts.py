@@ -20,6 +20,7 @@ def test_the_example_reaches_its_error():
     assert multilevel.main(error=0.03, steps=5).standard_error.square().mean().sqrt() < 0.03
 
 
+@pytest.mark.slow
 def test_the_scripts_run(tmp_path, monkeypatch, capsys):
     cases = {name: multilevel_rates.CASES[name] for name in ("OU", "GBM")}
     monkeypatch.setattr(multilevel_rates, "CASES", cases)

@@ -235,15 +235,21 @@ class Likelihood:
             if early:
                 plain = outcome((), steps)
                 early = {i for i in early if all(map(torch.equal, plain, outcome([i], steps)))}
-        for name in self.prior.parts if self.template.validate else ():
-            own = self.indices(name)
-            if early >= set(own) and all(map(torch.equal, plain, outcome(own, whole.steps, True))):
-                warnings.warn(
-                    f"The parameter {name!r} makes no difference to the filter, so its estimate "
-                    "means nothing. Use it in build, or take it out of the prior.",
-                    InferenceWarning,
-                    stacklevel=2,
-                )
+        idle = [
+            name
+            for name in (self.prior.parts if self.template.validate else ())
+            if early >= set(own := self.indices(name))
+            and all(map(torch.equal, plain, outcome(own, whole.steps, always=True)))
+        ]
+        # If none makes a difference, the model is on a plateau or at fault, as the search will say.
+        if 0 < len(idle) < len(self.prior.parts):
+            warnings.warn(
+                f"The parameter {idle[0]!r} makes no difference to the filter at any value that "
+                "was tried, so its estimate may mean nothing. Use it in build, or take it out of "
+                "the prior.",
+                InferenceWarning,
+                stacklevel=2,
+            )
         return early
 
 
