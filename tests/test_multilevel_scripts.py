@@ -4,6 +4,7 @@ import multilevel
 import multilevel_clock
 import multilevel_exact as exact
 import multilevel_rates
+import pytest
 import torch
 from test_multilevel import EVEN, Y, ou
 

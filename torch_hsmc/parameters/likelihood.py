@@ -221,7 +221,8 @@ class Likelihood:
 
         def outcome(changed: Collection[int], steps: int, always: bool = False) -> list[Tensor]:
             mask = swarm.new_tensor([i in changed for i in range(swarm.shape[-1])]) > 0
-            other = torch.where(mask, swarm.roll(1, 0), swarm)
+            # From the start on, rolled values might be the same cloud in another order.
+            other = torch.where(mask, sound if always else swarm.roll(1, 0), swarm)
             motion = Motion(lambda: other if always else swarm, lambda _, given: given, other, {})
             with forked_random(swarm.device):
                 result = self._run(
