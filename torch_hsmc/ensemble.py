@@ -63,7 +63,7 @@ class EnsembleKalmanFilter(Filter):
             wide = torch.float32 if values.is_mps else torch.float64
             return values.reshape(len(values), *shape[1:], -1).movedim(0, -2).to(wide)
 
-        def as_state(members: Tensor) -> Tensor | dict[str, Tensor]:
+        def as_state(members: Tensor) -> "Tensor | dict[str, Tensor]":
             widths = [part[(0,) * len(shape)].numel() for part in parts.values()]
             pieces = zip(parts.items(), members.movedim(-2, 0).split(widths, -1), strict=True)
             found = {name: piece.reshape(old.shape).to(old) for (name, old), piece in pieces}
