@@ -113,7 +113,7 @@ class Layout(NamedTuple):
     @property
     def state_size(self) -> int:
         """How many numbers one particle's state holds."""
-        return sum(math.prod(part.event_shape) for part in self.transition.values())
+        return size_of(self.transition)
 
     def domain(self, *, exact: bool = False) -> dict[str, Distribution]:
         """For each part that is ever random, a flat distribution over where it can lie.
@@ -130,6 +130,11 @@ class Layout(NamedTuple):
                 alone = not exact and isinstance(support_of(found[0]), Angle)
                 domain[name] = found[0] if alone else union(found[0], found[-1])
         return domain
+
+
+def size_of(parts: dict[str, Distribution]) -> int:
+    """How many numbers one draw of each part holds in all."""
+    return sum(math.prod(part.event_shape) for part in parts.values())
 
 
 class _Trial(Draws):

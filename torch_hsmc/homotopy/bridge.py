@@ -13,6 +13,7 @@ from ..core.population import Population, own_indices
 from ..core.selection import Resampler
 from ..core.tree import Tree, gather, select, tree_map
 from ..core.weights import score
+from ..data.layout import size_of
 from ..filters import guidance
 from ..laws import typical
 from ..laws.coordinates import Coordinates, extent
@@ -225,7 +226,9 @@ def _refuse_piles(step: Step, parents: Tree, state: Tree) -> None:
 
 def chunk_size(step: Step) -> int:
     """How many points to compare with every parent at once."""
-    return max(1, _PAIRS_AT_ONCE * step.frame.shape[0] // step.layout.pairs)
+    # The compiler of torch 2.9 cannot read a named tuple's property, such as layout.pairs.
+    numbers = math.prod(step.frame.shape) * size_of(step.layout.transition)
+    return max(1, _PAIRS_AT_ONCE // numbers)
 
 
 def predictive(step: Step, previous: Population, points: Tree) -> Tensor:
