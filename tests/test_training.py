@@ -3,6 +3,7 @@
 import copy
 import logging
 import math
+import sys
 import warnings
 from inspect import signature
 
@@ -376,6 +377,10 @@ def test_a_schedule_and_a_proposal_train_inside_the_homotopy_filter():
         assert after < before / 2
 
 
+@pytest.mark.skipif(
+    lightning.__version__ == "2.5.0" and sys.version_info[:3] == (3, 13, 0),
+    reason="this Lightning passes argparse an argument that this Python lacks",
+)
 # LightningCLI gives each run a folder of its own, and calls what jsonargparse has deprecated.
 @pytest.mark.filterwarnings("ignore:The dirpath has changed")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:lightning.pytorch.cli")
