@@ -73,6 +73,14 @@ def test_a_state_knows_which_rows_come_next(index):
         pf.forecast(state, 18, y)
 
 
+def test_a_weekly_forecast_does_not_take_daily_inputs_for_its_steps():
+    pf, daily = hsmc.ParticleFilter(Pushed(), 3), series(DAYS)
+    state = pf(daily.iloc[[0, 7]], daily).state
+    with pytest.raises(ValueError, match="rows between the dates"):
+        pf.forecast(state, 1, daily)
+    assert pf.forecast(state, 1, daily.iloc[[14]]).states[0, 0] == 7**2 + 14**2
+
+
 def walk(noise):
     start, seen = lambda: dist.Normal(0.0, 1.0), lambda x: dist.Normal(x, 1.0)
     return hsmc.ParticleFilter(model_of(start, lambda x: dist.Delta(x + noise(x)), seen), 9)

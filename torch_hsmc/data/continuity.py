@@ -38,37 +38,42 @@ def warn_of_gaps(timelines: tuple[Timeline, ...], inputs: Tree) -> None:
             return
 
 
-def last_date(labels: Labels | None, before: Any) -> Any:
-    """The date at which a run ends, if it has one. It warns unless it began after ``before``."""
+def last_dates(labels: Labels | None, before: Any) -> Any:
+    """The last two dates of a run, if it has dates. It warns unless it began after ``before``."""
     if labels is None or len(labels.timelines) != 1:
         return None
     if (times := _times(labels.timelines[0])) is None:
         return None
-    if _are_alike(times, before) and times[0] <= before:
+    if _are_alike(times, before) and times[0] <= before[-1]:
         warnings.warn(
-            f"y begins at {times[0]}, but state= has already seen the data up to {before}, so some "
-            "observations are counted twice. Pass only the later rows.",
+            f"y begins at {times[0]}, but state= has already seen the data up to {before[-1]}, so "
+            "some observations are counted twice. Pass only the later rows.",
             InferenceWarning,
             stacklevel=2,
         )
-    return times[-1]
+    return times[-2:]
 
 
-def upcoming(inputs: Any, after: Any, steps: int) -> Any:
-    """``inputs``, with each dated table cut to the first ``steps`` rows ``after`` that date."""
+def upcoming(inputs: Any, seen: Any, steps: int) -> Any:
+    """``inputs``, with each dated table cut to the first ``steps`` rows after those ``seen``."""
     if isinstance(inputs, dict):
-        return {name: upcoming(each, after, steps) for name, each in inputs.items()}
-    if after is None or not hasattr(inputs, "iloc"):
+        return {name: upcoming(each, seen, steps) for name, each in inputs.items()}
+    if seen is None or not hasattr(inputs, "iloc"):
         return inputs
     table = read_headings(inputs, "inputs")
     times = np.asarray(table.index) if table.dates is None else table.dates
     if (
         table.across
-        or not _are_alike(times, after)
+        or not _are_alike(times, seen)
         or (table.dates is None and not are_years(times))
     ):
         return inputs
-    order = times.argsort(kind="stable")
+    order, after = times.argsort(kind="stable"), seen[-1]
+    if len(times) > steps and ((times > seen[0]) & (times < after)).any():
+        raise ValueError(
+            "inputs has rows between the dates of the data, so it is not known which of them go "
+            f"with the steps to come. Pass just the {steps} rows of the forecast."
+        )
     later = order[times[order] > after]
     if len(later) >= steps:
         return inputs.iloc[later[:steps]]

@@ -17,7 +17,7 @@ from ..core.population import Population
 from ..core.progress import progress_bar
 from ..core.selection import resample_if_due
 from ..core.tree import Tree, leaves
-from ..data.continuity import last_date, warn_of_gaps
+from ..data.continuity import last_dates, warn_of_gaps
 from ..data.labels import Labels, read_labels
 from ..data.layout import Layout, hidden_gradient
 from ..data.series import ChecksData, Series, prepare
@@ -202,7 +202,7 @@ class Filter(nn.Module):
         labels = read_labels(y, series, () if quantiles is None else checked)
         if labels is None:
             return result
-        after = dataclasses.replace(result.state, date=last_date(labels, state.date))
+        after = dataclasses.replace(result.state, dates=last_dates(labels, state.dates))
         return dataclasses.replace(result, labels=labels, state=after)
 
     def start(self) -> FilterState:

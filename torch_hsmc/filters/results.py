@@ -229,7 +229,7 @@ def continue_paths(
     require_memory(f"A forecast of steps={steps}", numbers, frame.device, frame.dtype)
     found = tree_map(
         lambda leaf: Covariate(leaf, frame.shape[1:], steps).spread(frame.shape[1:]),
-        as_covariates(read_inputs(upcoming(inputs, state.date, steps)), frame.device, frame.dtype),
+        as_covariates(read_inputs(upcoming(inputs, state.dates, steps)), frame.device, frame.dtype),
     )
     first, times = tree_map(lambda leaf: leaf[0], found), range(state.t, state.t + steps)
     with unvalidated(), calling("transition or observation", frame, state.particles, first):

@@ -35,7 +35,7 @@ class FilterState(HasMoments):
     ended: Tensor | None = internal(None)  # The series that stopped before t.
     layout: Layout | None = internal(None)
     genealogy: Genealogy | None = internal(None)  # If every run so far gave errors.
-    date: Any = internal(None)  # That of the last observation, to check the next. It is not stored.
+    dates: Any = internal(None)  # The last two, to check the next ones. They are not stored.
 
     @property
     def particles(self) -> Tree:
@@ -94,7 +94,7 @@ class FilterState(HasMoments):
     def _mapped(self, function: Callable[[Tensor], Tensor], layout: Layout | None) -> "FilterState":
         names = ("population", "total", "earlier", "ended", "genealogy")
         mapped = {name: tree_map(function, getattr(self, name)) for name in names}
-        return FilterState(self.t, layout=layout, date=self.date, **mapped)
+        return FilterState(self.t, layout=layout, dates=self.dates, **mapped)
 
     def _started(self) -> tuple[Population, Tensor]:
         if self.population is None or self.total is None:
